@@ -4,6 +4,7 @@ import argparse
 import ast
 import enum
 import inspect
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import astropy.units as u
@@ -13,10 +14,15 @@ from wmf_photutils.cli.main import build_parser
 
 ROOMS = [
     "filters",
+    "engine",
+    "tables",
+    "instruments",
+    "readers",
     "maps",
     "simulation",
     "detection",
     "photometry",
+    "catalog",
     "survey",
     "archives",
     "paper",
@@ -80,15 +86,35 @@ def test_the_public_interface_is_pinned():
     assert not present - pinned, f"add these lines to {PINNED.name}"
 
 
-def test_a_package_imports_only_from_those_above_it():
+def _imports():
+    """Return the modules that each module imports, wherever in the file it does so."""
     root = Path(wmf.__file__).parent
-    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(ROOMS)
-    for rank, room in enumerate(ROOMS):
-        for path in (root / room).rglob("*.py"):
-            depth = len(path.relative_to(root).parts)
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom):
-                    first = (node.module or "").split(".")[0]
-                    assert first != "wmf_photutils", path
-                    assert node.level < depth or first not in ROOMS[rank + 1 :], path
-                    assert room != "filters" or first != "astropy", path
+    paths = {path.relative_to(root).with_suffix("").parts: path for path in root.rglob("*.py")}
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                graph[module] |= {("library", one.name.split(".")[0]) for one in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                graph[module].add(("library", node.module.split(".")[0]))
+            elif isinstance(node, ast.ImportFrom):
+                base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+                graph[module] |= {base, *((*base, one.name) for one in node.names)} & set(paths)
+    return graph
+
+
+def test_a_package_imports_only_from_those_above_it():
+    graph = _imports()
+    assert {module[0] for module in graph if len(module) > 1} == set(ROOMS)
+    for module, imported in graph.items():
+        below = ROOMS[ROOMS.index(module[0]) + 1 :] if module[0] in ROOMS else ROOMS
+        assert not {other[0] for other in imported} & set(below) or module == ("__init__",), module
+        assert ("library", "wmf_photutils") not in imported, module
+        if module[0] in ("filters", "engine"):
+            assert ("library", "astropy") not in imported, module
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = _imports()
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index(("maps", "flat")) < order.index(("detection", "finders"))

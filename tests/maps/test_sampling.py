@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import wmf_photutils as wmf
 from tests.skies import GHZ, galactic, gaussian_wmap, kelvin_sr_per_jansky
-from wmf_photutils.maps.reading.masks import as_mask
+from wmf_photutils.maps.masks import as_mask
 from wmf_photutils.maps.tiles import Tiling
 from wmf_photutils.maps.window import SamplingWindow
 

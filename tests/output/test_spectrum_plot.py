@@ -1,11 +1,11 @@
 import pytest
 from matplotlib.markers import CARETDOWNBASE
 from numpy.testing import assert_allclose
-
 from tests.photometry.test_spectral_fit import GHZ, source_table
+
+from wmf_photutils.catalog.spectral_fit import fit_spectra
 from wmf_photutils.errors import InputError
 from wmf_photutils.output.spectrum_plot import plot_spectra
-from wmf_photutils.photometry.spectral_fit import fit_spectra
 
 
 def test_limits_are_arrows_and_the_line_is_the_fit(tmp_path):

@@ -10,10 +10,10 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..maps.tables.columns import find_column, numbers, texts, ucd_of, unit_of
-from ..maps.tables.positions import row_positions
-from ..maps.tables.readers import name_column
-from ..maps.tables.wmap import WMAP_GHZ
+from ..tables.columns import find_column, numbers, texts, ucd_of, unit_of
+from ..tables.positions import row_positions
+from ..tables.readers import name_column
+from ..tables.wmap import WMAP_GHZ
 
 _RANKING_GHZ = 20.0
 _SYNCHROTRON_INDEX = -0.7

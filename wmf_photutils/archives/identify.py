@@ -14,10 +14,10 @@ from astropy.table import QTable, Table
 from astropy.utils.exceptions import AstropyUserWarning
 
 from ..errors import InputError
-from ..maps.quantities import positive
-from ..maps.tables.columns import texts
-from ..maps.tables.files import TableLike, naming, read_table
-from ..maps.tables.readers import read_positions
+from ..instruments.quantities import positive
+from ..tables.columns import texts
+from ..tables.files import TableLike, naming, read_table
+from ..tables.readers import read_positions
 from .catalog import Catalog, table_entries
 from .matching import Candidate, match
 from .ned import query_ned

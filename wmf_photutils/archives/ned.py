@@ -16,7 +16,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..maps.tables.columns import NUMBER, find_column, numbers, texts
+from ..tables.columns import NUMBER, find_column, numbers, texts
 from .catalog import Catalog, Entry, Point, brightness
 from .service import Service, ServiceError
 

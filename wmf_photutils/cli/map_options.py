@@ -80,7 +80,7 @@ def map_options(args: argparse.Namespace) -> dict[str, Any]:
 def load_maps(args: argparse.Namespace) -> "HealpixStack | MapStack":
     """Read the maps that the arguments name."""
     from ..maps.flat import MapStack
-    from ..maps.reading.files import read_maps
+    from ..maps.reading import read_maps
 
     if not args.maps:
         raise InputError("no maps were given; name one FITS file for each band")

@@ -89,7 +89,7 @@ def make_finder(args: argparse.Namespace) -> "FilterFinderBase":
     import astropy.units as u
 
     from ..detection import finders
-    from ..maps.spectra import TabulatedSpectrum
+    from ..instruments.spectra import TabulatedSpectrum
 
     spectrum = args.spectrum
     if spectrum is not None and spectrum not in _FOREGROUNDS:
@@ -132,8 +132,8 @@ def single_field(args: argparse.Namespace, maps: "Stack") -> "MapStack | None":
     import astropy.units as u
     from astropy.coordinates import SkyCoord
 
+    from ..frames import frame_of, parse_frame
     from ..maps.flat import MapStack
-    from ..maps.frames import frame_of, parse_frame
     from ..maps.tiles import crop, fits_one_transform
     from ..survey.exclusion import without
 

@@ -22,8 +22,8 @@ def add_format_argument(parser: argparse.ArgumentParser) -> None:
 
 def load_table(path: Path) -> "QTable":
     """Return one of our own tables with its ``meta``, or the positions in any other."""
-    from ..maps.tables.readers import read_positions, read_table
     from ..output.source_files import read_sources
+    from ..tables.readers import read_positions, read_table
 
     try:
         table = read_sources(path)

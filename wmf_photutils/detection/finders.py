@@ -12,10 +12,10 @@ from photutils.detection import StarFinderBase
 from photutils.utils import NoDetectionsWarning
 
 from ..errors import InputError
+from ..instruments.quantities import positive
+from ..instruments.spectra import PowerLaw, Spectrum, as_spectrum
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
-from ..maps.quantities import positive
-from ..maps.spectra import PowerLaw, Spectrum, as_spectrum
 from .result import Detection
 from .settings import CANCELLING, Settings
 from .thresholds import Threshold

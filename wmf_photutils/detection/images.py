@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maps.bands import widest_band
+from ..instruments.bands import widest_band
 from .residual import FilteredResidual
 from .sky_model import SkyModel
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..filters.peak_statistics import PeakStatistics, discovery_limit
+from ..instruments.spectra import PowerLaw
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
-from ..maps.spectra import PowerLaw
 from .flags import SourceFlags
 from .images import filtered_image
 from .measurement import Measurements, measure_at, measure_peaks, measure_sources

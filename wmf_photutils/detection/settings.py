@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..filters.design import Rule
 from ..filters.weights import check_covariance, check_separable, uwmf_weights
-from ..maps.bands import Band, band_limit, widest_band
+from ..instruments.bands import Band, band_limit, widest_band
+from ..instruments.quantities import intensity_per_kelvin
+from ..instruments.spectra import PowerLaw, Spectrum
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
-from ..maps.quantities import intensity_per_kelvin
-from ..maps.spectra import PowerLaw, Spectrum
 from .thresholds import Threshold
 from .workspace import Workspace
 

@@ -8,7 +8,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from numpy.typing import NDArray
 
-from ..maps.bands import widest_fwhm
+from ..instruments.bands import widest_fwhm
 from ..maps.flat import MapStack
 from ..maps.geometry import frame_name, pixel_side
 from ..maps.stamps import Stack, is_calibrated

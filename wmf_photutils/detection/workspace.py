@@ -13,7 +13,7 @@ from ..filters.design import FilterDesign, Rule
 from ..filters.grid import Grid
 from ..filters.matched import MatchedFilter
 from ..filters.weights import check_covariance
-from ..maps.bands import equal_beams, widest_fwhm
+from ..instruments.bands import equal_beams, widest_fwhm
 from ..maps.flat import MapStack
 from ..maps.geometry import central_metric, distortion, extra_blur, pixel_metrics
 from .variance_maps import noisy_pixels, relative_variance

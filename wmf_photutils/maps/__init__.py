@@ -1,1 +1,1 @@
-"""Bands, beams, spectra and units, and the stacks of maps that everything else works on."""
+"""Stacks of flat and HEALPix maps: sampling, regridding, cutouts and tiles."""

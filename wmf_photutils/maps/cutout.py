@@ -1,7 +1,8 @@
 """Tangent-plane fields from HEALPix maps."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import astropy.units as u
 import numpy as np
@@ -10,12 +11,11 @@ from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..instruments.bands import Band
+from ..instruments.quantities import positive
 from .flat import MapStack
-from .quantities import positive
+from .regrid import interpolate
 from .window import SamplingWindow
-
-if TYPE_CHECKING:
-    from .healpix import HealpixStack
 
 MAX_SIZE = 40 * u.deg
 MAX_SIDE = 8192
@@ -24,6 +24,22 @@ _AXIS_NAMES = {
     "icrs": ("RA--", "DEC-"),
     "barycentricmeanecliptic": ("ELON", "ELAT"),
 }
+
+
+class Sky(Protocol):
+    """What a cutout needs of a `HealpixStack`."""
+
+    data: NDArray
+    variance: NDArray | None
+    bands: Sequence[Band]
+    frame: str
+    nested: bool
+    pixel_window: bool
+    inputs: tuple[str, ...]
+
+    @property
+    def nside(self) -> int:
+        """The resolution parameter of the grid."""
 
 
 def centred_wcs(
@@ -55,7 +71,7 @@ def local_axes(lon: float, lat: float) -> NDArray:
 
 
 def cut_field(
-    sky: "HealpixStack",
+    sky: Sky,
     center: SkyCoord,
     size: u.Quantity,
     shape: int | tuple[int, int] | None,
@@ -111,19 +127,7 @@ def _pixel_directions(wcs: WCS, shape: tuple[int, int]) -> tuple[NDArray, NDArra
     return np.arctan2(np.sqrt(x * x + y * y), z), np.arctan2(y, x)
 
 
-def interpolate(
-    layers: list[NDArray], nested: bool, colatitude: NDArray, longitude: NDArray
-) -> NDArray:
-    """Return HEALPix maps of one grid at positions in radians, with one set of bilinear weights."""
-    import healpy
-
-    nside = healpy.npix2nside(len(layers[0]))
-    pixels, weights = healpy.get_interp_weights(nside, colatitude, longitude, nest=nested)
-    with np.errstate(invalid="ignore"):
-        return np.array([np.einsum("ij,ij->j", layer[pixels], weights) for layer in layers])
-
-
-def _reproject_each(sky: "HealpixStack", layers: list[NDArray], wcs: WCS) -> NDArray:
+def _reproject_each(sky: Sky, layers: list[NDArray], wcs: WCS) -> NDArray:
     from reproject import reproject_from_healpix
 
     # The field shares the maps' frame, and astropy cannot read an ecliptic WCS.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -11,11 +11,14 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from .bands import Band, band_index, in_frequency_order
+from ..instruments.bands import Band, band_index, in_frequency_order
+from ..readers.band_matching import label_in_order
+from ..readers.files import Paths, all_layers
+from ..readers.memory import memory_layers
+from ..readers.options import one_number, share_out
+from .geometry import pixel_side
+from .stacking import stack_files, stack_layers
 from .window import SamplingWindow
-
-if TYPE_CHECKING:
-    from .reading.files import Paths
 
 
 @dataclass(eq=False, repr=False)
@@ -77,11 +80,12 @@ class MapStack:
         )
 
     @classmethod
-    def read(cls, paths: "Paths", **options: Any) -> "MapStack":
+    def read(cls, paths: Paths, **options: Any) -> "MapStack":
         """Read FITS images or cubes. The `options` are those of `read_maps`."""
-        from .reading.files import read_as
-
-        return read_as(cls, paths, **options)
+        layers = all_layers(paths)
+        if all(layer.is_healpix for layer in layers):
+            raise InputError(f"{layers[0].label}: it is a HEALPix map; use HealpixStack.read")
+        return cls(**stack_files(layers, share_out(len(layers), **options)))
 
     @classmethod
     def from_maps(
@@ -118,18 +122,35 @@ class MapStack:
         -------
         `MapStack`
         """
-        from .reading.memory import stack_from_memory
+        options = {
+            "instrument": instrument,
+            "frequencies": frequencies,
+            "fwhm": fwhm,
+            "beams": beams,
+            "unit": unit,
+        }
+        if hasattr(maps, "nside"):
+            raise InputError(
+                "a HealpixStack is not flat; cut a field from it with its cutout method"
+            )
+        inputs: tuple[str, ...] = ()
+        if isinstance(maps, MapStack):
+            if all(value is None for value in (pixel_scale, wcs, *options.values())):
+                return maps
+            maps, inputs = maps._exact_images(), maps.inputs
+        layers = memory_layers(maps, wcs)
+        if pixel_scale is not None:
+            pixel_scale = one_number(pixel_scale, u.arcmin, "pixel_scale") * u.arcmin
+        given = label_in_order(layers, share_out(len(layers), **options))
+        return replace(cls(**stack_layers(layers, given, pixel_scale)), inputs=inputs)
 
-        return stack_from_memory(
-            maps,
-            pixel_scale,
-            wcs,
-            instrument=instrument,
-            frequencies=frequencies,
-            fwhm=fwhm,
-            beams=beams,
-            unit=unit,
-        )
+    def _exact_images(self) -> list[CCDData]:
+        """Return the bands with their beams as objects, which cards would round."""
+        images = list(self)
+        for image, band in zip(images, self.bands, strict=True):
+            if "WMFBEAM" in image.meta:
+                image.meta["WMFBEAM"] = band.beam
+        return images
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -155,8 +176,6 @@ class MapStack:
 
     def with_pixel_window(self) -> Self:
         """Return a copy whose beams include the mean over a pixel, as in maps made by binning."""
-        from .geometry import pixel_side
-
         if self.window != SamplingWindow():
             raise InputError("these maps record the smoothing by their pixels already")
         transfer = SamplingWindow(pixel=pixel_side(self)).transfer

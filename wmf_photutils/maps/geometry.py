@@ -1,13 +1,27 @@
 """Where a flat map's pixels lie on the sky, and how large they are."""
 
+from typing import Protocol
+
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from .flat import MapStack
-from .frames import frame_of
+from ..frames import frame_of
+from .window import SamplingWindow
+
+
+class FlatMaps(Protocol):
+    """What the geometry needs of a `MapStack`."""
+
+    wcs: WCS | None
+    pixel_scale: u.Quantity | None
+    window: SamplingWindow
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of one map, (ny, nx)."""
 
 
 def unit_vectors(lon: NDArray, lat: NDArray) -> NDArray:
@@ -33,7 +47,7 @@ def pixel_positions(wcs: WCS, coordinates: SkyCoord) -> NDArray:
     return np.column_stack(wcs.world_to_pixel_values(local.lon.deg, local.lat.deg))
 
 
-def pixel_metrics(stack: MapStack, positions: NDArray) -> NDArray:
+def pixel_metrics(stack: FlatMaps, positions: NDArray) -> NDArray:
     """Return for each (x, y) the matrix that turns a step in pixels into radians on the sky."""
     if stack.wcs is None:
         return np.tile(
@@ -54,24 +68,24 @@ def wcs_metrics(wcs: WCS, positions: NDArray) -> NDArray:
     return np.stack([along, skew, 0 * along, across], axis=1).reshape(-1, 2, 2)
 
 
-def extra_blur(stack: MapStack, positions: NDArray) -> NDArray:
+def extra_blur(stack: FlatMaps, positions: NDArray) -> NDArray:
     """Return the variance, in rad², by which the window at each (x, y) exceeds the mean one."""
     if stack.wcs is None or not stack.window.nside:
         return np.zeros(len(positions))
     return stack.window.excess(*np.radians(stack.wcs.pixel_to_world_values(*positions.T)))
 
 
-def central_metric(stack: MapStack) -> NDArray:
+def central_metric(stack: FlatMaps) -> NDArray:
     """Return `pixel_metrics` at the middle of the map."""
     return pixel_metrics(stack, (np.array([stack.shape[::-1]]) - 1) / 2)[0]
 
 
-def pixel_side(stack: MapStack) -> float:
+def pixel_side(stack: FlatMaps) -> float:
     """Return the side in radians of a square with the area of the central pixel."""
     return float(np.sqrt(np.linalg.det(central_metric(stack))))
 
 
-def distortion(stack: MapStack) -> float:
+def distortion(stack: FlatMaps) -> float:
     """Return the largest relative change of scale between the map's middle and its rim."""
     ny, nx = stack.shape
     rim = np.array([(x, y) for x in (0, nx / 2, nx - 1) for y in (0, ny / 2, ny - 1)], float)

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse
 
-from .bands import Band, equal_beams
+from ..instruments.bands import Band, equal_beams
+from ..readers.pixels import chunks
 from .cutout import centred_wcs, local_axes
 from .flat import MapStack
 from .healpix import HealpixStack
-from .pixels import chunks
 from .window import SamplingWindow
 
 # The kernel's width and the grid's step, in HEALPix pixels, and the steps that the kernel spans.

@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from math import isqrt
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import astropy.units as u
 from astropy.coordinates import SkyCoord
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .bands import Band, in_frequency_order
+from ..instruments.bands import Band, in_frequency_order
+from ..readers.files import Paths, all_layers
+from ..readers.options import share_out
+from ..readers.pixels import kelvin_with_holes
 from .cutout import cut_field
 from .flat import MapStack
-from .pixels import kelvin_with_holes
-
-if TYPE_CHECKING:
-    from .reading.files import Paths
+from .stacking import stack_files
 
 FRAMES = ("galactic", "icrs", "barycentricmeanecliptic")
 
@@ -71,11 +71,12 @@ class HealpixStack:
         )
 
     @classmethod
-    def read(cls, paths: "Paths", **options: Any) -> "HealpixStack":
+    def read(cls, paths: Paths, **options: Any) -> "HealpixStack":
         """Read HEALPix FITS files, one for each band. The `options` are those of `read_maps`."""
-        from .reading.files import read_as
-
-        return read_as(cls, paths, **options)
+        layers = all_layers(paths)
+        if flat := [layer for layer in layers if not layer.is_healpix]:
+            raise InputError(f"{flat[0].label}: it is a flat map, not HEALPix; use MapStack.read")
+        return cls(**stack_files(layers, share_out(len(layers), **options)))
 
     @property
     def nside(self) -> int:

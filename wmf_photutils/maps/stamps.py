@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..filters.radial import radial_profile
-from .beams import Beam
+from ..instruments.beams import Beam
+from ..tables.readers import read_positions
 from .flat import MapStack
 from .geometry import extra_blur, pixel_metrics, pixel_positions
 from .healpix import HealpixStack
-from .tables.readers import read_positions
 from .window import SamplingWindow
 
 Stack = MapStack | HealpixStack

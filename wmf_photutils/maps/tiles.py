@@ -12,12 +12,12 @@ from astropy.coordinates import SkyCoord
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .bands import equal_beams, widest_fwhm
+from ..instruments.bands import equal_beams, widest_fwhm
+from ..instruments.quantities import positive
 from .flat import MapStack
 from .geometry import distortion, pixel_metrics, pixel_positions, pixel_side, unit_vectors
 from .gridding import SkyPatch
 from .healpix import HealpixStack
-from .quantities import positive
 from .stamps import Stack
 
 # The margin in FWHM of the widest beam, and a cell's usual side in degrees. Maps at their own beams

@@ -9,8 +9,8 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..maps.flat import MapStack
-from ..maps.pixels import chunks
 from ..maps.stamps import Stack, window_of
+from ..readers.pixels import chunks
 from ..version import __version__
 
 _FITS_BLOCK = 2880

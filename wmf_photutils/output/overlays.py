@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from ..atomic import PathLike
 from ..errors import InputError
-from ..maps.tables.columns import numbers, texts
+from ..tables.columns import numbers, texts
 
 if TYPE_CHECKING:
     from regions import Regions

@@ -8,8 +8,8 @@ import numpy as np
 from astropy.table import QTable, Row
 
 from ..atomic import PathLike, atomic_file
+from ..catalog.spectral_fit import OWN, Spectra
 from ..errors import InputError
-from ..photometry.spectral_fit import OWN, Spectra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

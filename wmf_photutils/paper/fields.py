@@ -10,12 +10,12 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable, vstack
 
 from ..archives.identify import identify
+from ..catalog.spectral_fit import Spectra, fit_spectra
 from ..detection.finders import WMFStarFinder
 from ..detection.result import Detection
 from ..detection.thresholds import Threshold
 from ..maps.healpix import HealpixStack
 from ..photometry.fluxes import measure_fluxes
-from ..photometry.spectral_fit import Spectra, fit_spectra
 from ..simulation.matching import match_truth
 
 CENTERS = [(258.18, -46.33), (252.07, -38.78), (272.48, -54.63)]

@@ -15,9 +15,9 @@ from ..filters.design import Rule
 from ..filters.fitting import Freedom, Sources
 from ..filters.grid import mix
 from ..filters.matched import MatchedFilter
-from ..maps.bands import Band, band_limit
+from ..instruments.bands import Band, band_limit
+from ..instruments.quantities import intensity_per_kelvin
 from ..maps.flat import MapStack
-from ..maps.quantities import intensity_per_kelvin
 
 _ANY_SPECTRUM = Freedom(spectrum=np.inf, position=0)
 _RIGID = Freedom(spectrum=np.inf, position=0, shape=0)

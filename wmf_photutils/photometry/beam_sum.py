@@ -10,10 +10,10 @@ from ..detection.footprint import Footprint
 from ..detection.workspace import Workspace
 from ..errors import InputError
 from ..filters.radial import half_maximum_width
-from ..maps.bands import Band
+from ..instruments.bands import Band
+from ..instruments.quantities import intensity_per_kelvin
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
-from ..maps.quantities import intensity_per_kelvin
 from ..maps.stamps import source_profile, stamps
 from .band_fit import photometry_limit
 

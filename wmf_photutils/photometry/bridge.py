@@ -17,10 +17,10 @@ from ..detection.finders import MatchedFilterStarFinder, table_or_none
 from ..detection.result import Detection
 from ..errors import InputError
 from ..filters.radial import half_maximum_width
-from ..maps.bands import Band, band_index, widest_band
+from ..instruments.bands import Band, band_index, widest_band
+from ..instruments.quantities import intensity_per_kelvin, positive
 from ..maps.flat import MapStack
 from ..maps.geometry import central_metric, extra_blur, pixel_metrics, pixel_side
-from ..maps.quantities import intensity_per_kelvin, positive
 from ..maps.stamps import blur_slope, locate, require_calibration, source_profile
 
 _SAMPLES_PER_FWHM = 16

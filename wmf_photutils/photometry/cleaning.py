@@ -10,10 +10,10 @@ from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..maps.bands import widest_fwhm
-from ..maps.quantities import intensity_per_kelvin, positive
+from ..instruments.bands import widest_fwhm
+from ..instruments.quantities import intensity_per_kelvin, positive
 from ..maps.stamps import AnyStack, Stack, add_sources, locate, require_calibration, stamps
-from ..maps.tables.columns import numbers
+from ..tables.columns import numbers
 from .fluxes import measure_fluxes
 
 

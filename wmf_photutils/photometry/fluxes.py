@@ -17,13 +17,13 @@ from ..detection.result import Detection
 from ..detection.table import sky_columns, source_table, stack_meta
 from ..detection.workspace import FieldTooSmallError
 from ..errors import InputError
-from ..maps.bands import Band, widest_fwhm
+from ..instruments.bands import Band, widest_fwhm
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
 from ..maps.healpix import HealpixStack
 from ..maps.stamps import Stack, locate, require_calibration, window_of
-from ..maps.tables.readers import read_positions
 from ..maps.tiles import Tiling
+from ..tables.readers import read_positions
 from .band_fit import fit_band_fluxes, photometry_limit
 from .beam_sum import sum_band_fluxes
 

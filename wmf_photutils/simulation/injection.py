@@ -7,8 +7,8 @@ import astropy.units as u
 import numpy as np
 
 from ..errors import InputError
-from ..maps.quantities import intensity_per_kelvin
-from ..maps.spectra import PowerLaw, Spectrum
+from ..instruments.quantities import intensity_per_kelvin
+from ..instruments.spectra import PowerLaw, Spectrum
 from ..maps.stamps import AnyStack, add_sources, locate, require_calibration
 
 

@@ -10,14 +10,14 @@ from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
-from ..maps.bands import Band
-from ..maps.beams import GaussianBeam
+from ..instruments.bands import Band
+from ..instruments.beams import GaussianBeam
+from ..instruments.instrument import Instrument
+from ..instruments.quantities import positive
+from ..instruments.spectra import FOREGROUNDS
 from ..maps.cutout import centred_wcs
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
-from ..maps.instruments import Instrument
-from ..maps.quantities import positive
-from ..maps.spectra import FOREGROUNDS
 from ..maps.window import SamplingWindow
 
 #: Roughly the nine-year noise of WMAP's five bands.

@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 
 from ..detection.finders import FilterFinderBase, WMFStarFinder
 from ..errors import InputError
-from ..maps.bands import widest_fwhm
+from ..instruments.bands import widest_fwhm
+from ..instruments.quantities import positive
 from ..maps.geometry import sky_positions
 from ..maps.healpix import HealpixStack
-from ..maps.quantities import positive
 from ..maps.stamps import Stack, require_calibration
 from ..simulation.injection import inject_sources
 from ..simulation.matching import match_truth

@@ -13,7 +13,7 @@ from ..maps.flat import MapStack
 from ..maps.geometry import sky_positions
 from ..maps.gridding import SkyPatch
 from ..maps.healpix import HealpixStack
-from ..maps.reading.masks import as_mask
+from ..maps.masks import as_mask
 from ..maps.stamps import AnyStack, Stack
 from ..maps.tiles import Patch
 

@@ -15,10 +15,10 @@ from ..detection.finders import FilterFinderBase, WMFStarFinder
 from ..detection.table import flux_unit
 from ..detection.thresholds import Threshold
 from ..errors import InputError, TileError
-from ..maps.bands import band_limit
+from ..instruments.bands import band_limit
+from ..instruments.quantities import positive
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
-from ..maps.quantities import positive
 from ..maps.stamps import Stack, is_calibrated, window_of
 from ..maps.tiles import Tiling
 from ..photometry.band_fit import photometry_limit

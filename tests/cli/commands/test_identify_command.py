@@ -3,9 +3,9 @@ import csv
 import pytest
 from astropy.table import Table
 from regions import Regions
+from tests.photometry.test_spectral_fit import GHZ, source_table
 
 from tests.archives.services import HTML, server_fixture  # noqa: F401
-from tests.photometry.test_spectral_fit import GHZ, source_table
 from wmf_photutils.cli.main import main
 from wmf_photutils.output.source_files import read_sources, write_sources
 

@@ -51,10 +51,10 @@ def run(args: argparse.Namespace) -> int:
     import astropy.units as u
 
     from ...archives.identify import ServiceWarning, identify
+    from ...catalog.spectral_fit import fit_spectra
     from ...output.overlays import write_regions
     from ...output.source_files import write_sources
     from ...output.spectrum_plot import plot_spectra
-    from ...photometry.spectral_fit import fit_spectra
 
     names = [*(f"{stem}.{args.format}" for stem in _TABLES), "identified.reg", "spectra.png"]
     refuse_existing((args.output / name for name in names), overwrite=args.overwrite)
@@ -88,7 +88,7 @@ def _largest_position_error(sources: "QTable") -> float:
     """Return it in arcmin, or 0 where the table does not say."""
     import astropy.units as u
 
-    from ...maps.tables.columns import numbers
+    from ...tables.columns import numbers
 
     try:
         errors = numbers(sources, "position_err", u.arcmin)

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Describe every file that can be read, then fail if any could not."""
-    from ...maps.reading.description import describe_map
+    from ...maps.description import describe_map
 
     descriptions = describe_map(args.maps, pixel_window=args.pixel_window, **map_options(args))
     if readable := [str(one) for one in descriptions if one.error is None]:

@@ -1,0 +1,1 @@
+"""Bands, beams, spectra, units and presets."""

@@ -1,0 +1,129 @@
+"""Which band of which instrument a map is."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..instruments.bands import Band
+from ..instruments.instrument import Instrument
+from .clues import Recognition, band_clues, nominal_ghz
+from .layers import Fact, Layer
+from .options import Given
+
+# Wide enough for a rounded or an effective frequency, yet it tells 143 GHz from 148.
+SAME_BAND = 0.03
+# Asked of an instrument that may be another telescope than the one a file is known to be from.
+_SURELY_SAME_BAND = 0.01
+_REMEDY = "give --frequencies or --instrument"
+UNSTATED = Fact(None, f"its frequency is not stated; {_REMEDY}")
+
+
+class Match(NamedTuple):
+    """The clue that decided a map's band, and the instrument and its band where one fits."""
+
+    clue: Fact
+    instrument: Instrument | None = None
+    band: Band | None = None
+
+
+def match_band(layer: Layer, given: Given, seen: Recognition | None) -> Match:
+    """Return a map's band. Where it cannot be told, the clue's value is None."""
+    instruments: Sequence[Instrument] = []
+    try:
+        instruments = _candidates(layer, given, seen)
+        match = _first_fit(layer, given, instruments)
+    except InputError as error:
+        match = Match(Fact(None, str(error)))
+    return match._replace(instrument=instruments[0]) if len(instruments) == 1 else match
+
+
+def _candidates(layer: Layer, given: Given, seen: Recognition | None) -> Sequence[Instrument]:
+    """Return the instruments that the map may belong to."""
+    telescope = str(seen.instrument.telescope if seen else layer.header.get("TELESCOP")).strip()
+    own = [x for x in given.instruments if telescope.lower() == (x.telescope or x.name).lower()]
+    if seen is None:
+        return own or given.instruments
+    if own:
+        return [seen.instrument] if seen.beams_known and seen.instrument in own else own
+    # A known telescope's file keeps its preset, unless an instrument plainly describes it anew.
+    unnamed = [one for one in given.instruments if one.telescope is None]
+    usual = _first_fit(layer, Given(ghz=given.ghz), [seen.instrument]).band
+    if usual is None:
+        return unnamed or [seen.instrument]
+    clues = (usual.name, usual.ghz, nominal_ghz(usual.name))
+    distances = {x: min(_distance(c, band) for c in clues for band in x.bands) for x in unnamed}
+    for one, distance in distances.items():
+        if _SURELY_SAME_BAND < distance <= SAME_BAND:
+            raise InputError(
+                f"it is {telescope}'s band {usual.name}, and {one.name} has a band near it; say "
+                f'whose bands those are with telescope = "..." in the TOML file of --instrument'
+            )
+    return [x for x in unnamed if distances[x] <= _SURELY_SAME_BAND] or [seen.instrument]
+
+
+def _distance(clue: float | str, band: Band) -> float:
+    if isinstance(clue, str):
+        return 0 if clue.lower() == band.name.lower() else np.inf
+    return 0 if clue == nominal_ghz(band.name) else np.fmin(abs(clue / band.ghz - 1), np.inf)
+
+
+def _first_fit(layer: Layer, given: Given, instruments: Sequence[Instrument]) -> Match:
+    clues = band_clues(layer, instruments) if given.ghz is None else [Fact(given.ghz, "argument")]
+    # Only a name tells apart two bands at one frequency, such as those of two arrays.
+    name = layer.header.get("BAND") if given.ghz is None and not layer.in_cube else None
+    unknown_name = None
+    for clue in clues:
+        near = [(one, band) for one in instruments for band in one.bands]
+        near = [pair for pair in near if _distance(clue.value, pair[1]) <= SAME_BAND]
+        near = [pair for pair in near if pair[1].name == name] or near
+        near.sort(key=lambda pair: _distance(clue.value, pair[1]))
+        best = [_distance(clue.value, band) for _, band in near[:2]]
+        if len({one for one, _ in near}) > 1 or (len(best) == 2 and best[0] == best[1]):
+            raise InputError(
+                f"its band ({clue.source}: {clue.value}) fits "
+                f"{' and '.join(f'{band.name} of {one.name}' for one, band in near)}; give one "
+                "--instrument, or say which with a TELESCOP or BAND card"
+            )
+        if near:
+            return Match(clue, *near[0])
+        if isinstance(clue.value, float):
+            if given.instruments and given.beam is None:
+                names = " or ".join(one.name for one in instruments)
+                raise InputError(
+                    f"{names} has no band at {clue.value:g} GHz ({clue.source}); add its "
+                    "--instrument, or give --frequencies and --fwhm"
+                )
+            return Match(clue)
+        if clue.source != "card BAND":  # That card may be a mere label.
+            unknown_name = unknown_name or clue
+    if unknown_name:
+        raise InputError(
+            f"the band {unknown_name.value!r} ({unknown_name.source}) is not known; {_REMEDY}"
+        )
+    if len(instruments) == 1 and len(instruments[0].bands) == 1:
+        return Match(
+            Fact(None, "the instrument's only band"), instruments[0], *instruments[0].bands
+        )
+    if layer.in_cube:
+        return Match(Fact(None, "the cube has no frequency axis; give --frequencies"))
+    return Match(UNSTATED)
+
+
+def label_in_order(layers: Sequence[Layer], given: list[Given]) -> list[Given]:
+    """Give maps that bear no band the instrument's bands in order, if they are as many."""
+    instruments = given[0].instruments
+    bands = [(one, band) for one in instruments for band in one.bands]
+    if len(bands) != len(layers) or any(one.ghz is not None for one in given):
+        return given
+    try:
+        if any(next(band_clues(layer, instruments), None) for layer in layers):
+            return given
+    except InputError:
+        return given
+    return [
+        replace(one, instruments=(replace(instrument, bands=[band]),))
+        for one, (instrument, band) in zip(given, bands, strict=True)
+    ]

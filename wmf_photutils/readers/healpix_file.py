@@ -1,0 +1,162 @@
+"""HEALPix maps in FITS binary tables, read in pieces so that memory stays near the map's size."""
+
+from functools import partial
+from math import isqrt, prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .fits_scan import Hdu, array_shape, check_size, open_stream, tolerant, whole_number
+from .layers import Fact, Layer
+from .pixels import CHUNK, NOISE_POWERS, chunks
+
+_INTENSITY = (
+    "I_STOKES",
+    "TEMPERATURE",
+    "I",
+    "T",
+    "SIGNAL",
+    "INTENSITY",
+    "TEMP",
+    "I_ML",
+    "UNKNOWN1",
+)
+_POLARISATION = ("Q", "U", "P")
+_INDEX = ("PIXEL", "PIX", "IPIX", "INDEX")
+
+
+def is_healpix_table(hdu: Hdu, primary: Hdu) -> bool:
+    """Return whether an HDU claims to be a HEALPix map, or has the columns and length of one."""
+    cards = primary.cards | hdu.cards
+    if hdu.cards.get("XTENSION") != "BINTABLE" or cards.get("ZIMAGE"):
+        return False
+    if str(cards.get("PIXTYPE")).upper() == "HEALPIX" or {"NSIDE", "ORDERING"} & cards.keys():
+        return True
+    return str(cards.get("TTYPE1")).upper() in _INTENSITY
+
+
+def healpix_layer(path: Path, hdu: Hdu, primary: Hdu) -> Layer:
+    """Return the intensity map of a HEALPix table, with its noise column if it has one."""
+    cards = primary.cards | hdu.cards
+    row = _row_type(hdu)
+    names = [
+        str(cards.get(f"TTYPE{i + 1}", "")).strip().upper() for i in range(len(row.names or ()))
+    ]
+    explicit = str(cards.get("INDXSCHM")).upper() == "EXPLICIT" or names[0] in _INDEX
+    index = next((names.index(name) for name in _INDEX if name in names), 0) if explicit else None
+    signal = _intensity_column(names, index)
+    noise = next((names.index(name) for name in NOISE_POWERS if name in names), None)
+    for column in (one for one in (signal, noise, index) if one is not None):
+        kinds = "iuf" if column != index else "iu"
+        if row[column].base.kind not in kinds or row[column].shape != row[signal].shape:
+            raise InputError(f"its column {names[column]} does not hold one number for each pixel")
+    stored = array_shape(hdu.cards)[0] * prod(row[signal].shape)
+    npix = _pixel_count(cards, stored, explicit)
+    key = f"TUNIT{signal + 1}" if f"TUNIT{signal + 1}" in cards else "BUNIT"
+    return Layer(
+        str(path),
+        cards,
+        (npix,),
+        row[signal].base,
+        partial(_fill, path, hdu, cards, row, (signal, noise, index)),
+        unit=Fact(cards[key], f"card {key}") if key in cards else None,
+        path=str(path),
+        place=f"HDU {hdu.number}, column {names[signal] or signal + 1}",
+        noise=None if noise is None else Fact(NOISE_POWERS[names[noise]], f"column {names[noise]}"),
+    )
+
+
+def _row_type(hdu: Hdu) -> np.dtype:
+    try:
+        with tolerant():
+            columns = [
+                fits.Column(f"c{i}", hdu.cards[f"TFORM{i + 1}"])
+                for i in range(whole_number(hdu.cards, "TFIELDS"))
+            ]
+            row = fits.ColDefs(columns).dtype.newbyteorder(">")
+    except (KeyError, TypeError, ValueError, fits.VerifyError):
+        row = np.dtype([])
+    if not row.names or array_shape(hdu.cards)[1:] != (row.itemsize,):
+        raise InputError("its header is damaged: the TFORM cards do not describe its rows")
+    return row
+
+
+def _intensity_column(names: list[str], index: int | None) -> int:
+    if known := [name for name in _INTENSITY if name in names]:
+        return names.index(known[0])
+    others = [
+        i
+        for i, name in enumerate(names)
+        if i != index and name not in NOISE_POWERS and name.split("_")[0] not in _POLARISATION
+    ]
+    if len(others) != 1:
+        raise InputError(
+            f"none of its columns ({', '.join(names)}) is plainly the intensity; save that one "
+            "alone, or name it TEMPERATURE"
+        )
+    return others[0]
+
+
+def _pixel_count(cards: dict[str, Any], stored: int, explicit: bool) -> int:
+    if explicit and "NSIDE" not in cards:
+        raise InputError("it lists part of the sky but has no NSIDE card; add one")
+    try:
+        nside = int(float(cards.get("NSIDE", isqrt(stored // 12))))
+    except (ValueError, OverflowError):
+        raise InputError(f"its header is damaged: NSIDE is {cards['NSIDE']!r}") from None
+    if nside < 1 or not (explicit or stored == 12 * nside**2):
+        raise InputError(
+            f"it holds {stored:,} values, which is not a whole HEALPix map of Nside {nside}; "
+            "check its NSIDE and INDXSCHM cards"
+        )
+    check_size(12 * nside**2, f"Nside {nside} has")
+    return 12 * nside**2
+
+
+def _fill(
+    path: Path,
+    hdu: Hdu,
+    cards: dict[str, Any],
+    row: np.dtype,
+    columns: tuple[int, int | None, int | None],
+    data: NDArray,
+    noise: NDArray | None,
+) -> None:
+    signal, noise_column, index = columns
+    outputs = {signal: data}
+    if noise is not None and noise_column is not None:
+        outputs[noise_column] = noise
+    if index is not None:
+        for output in outputs.values():
+            output[:] = np.nan
+    per_row = prod(row[signal].shape)
+    with open_stream(path) as stream:
+        stream.seek(hdu.offset)
+        for piece in chunks(array_shape(hdu.cards)[0], max(1, 4 * CHUNK // row.itemsize)):
+            rows = np.frombuffer(stream.read((piece.stop - piece.start) * row.itemsize), row)
+            where: Any = slice(piece.start * per_row, piece.stop * per_row)
+            if index is not None:
+                where = _physical(rows, index, cards)
+                if not np.all((where >= 0) & (where < len(data))):
+                    raise InputError("it lists pixels that its NSIDE does not have")
+                where = where.astype(np.int64)
+            for column, output in outputs.items():
+                output[where] = _physical(rows, column, cards)
+
+
+def _physical(rows: NDArray, column: int, cards: dict[str, Any]) -> NDArray:
+    """Return a column's values, scaled, and with NaN for those marked as bad."""
+    stored = rows[f"c{column}"].reshape(-1)
+    scale, zero = cards.get(f"TSCAL{column + 1}", 1), cards.get(f"TZERO{column + 1}", 0)
+    if isinstance(scale, str) or isinstance(zero, str):
+        raise InputError("its header is damaged: TSCAL or TZERO is not a number")
+    values = stored if (scale, zero) == (1, 0) else stored * float(scale) + float(zero)
+    is_index = str(cards.get(f"TTYPE{column + 1}")).upper() in _INDEX
+    for key in () if is_index else ("BAD_DATA", f"TNULL{column + 1}"):
+        if isinstance(bad := cards.get(key), int | float) and (holes := stored == bad).any():
+            values = np.where(holes, np.nan, values)
+    return values

@@ -1,0 +1,122 @@
+"""Positions and spectra from the tables that users bring."""
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, QTable, Table
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .columns import NAME_KEYS, find_column, key, numbers, texts, unit_of
+from .files import TableLike, naming, read_table
+from .positions import row_positions
+
+_FREQUENCY = ("frequency", "freq", "nu", "ghz", "wavelength")
+_FLUX = ("fluxdensity", "flux", "snu", "s")
+
+
+def read_positions(source: TableLike) -> QTable:
+    """Read a table of sky positions.
+
+    Parameters
+    ----------
+    source : path or `~astropy.table.Table`
+        CSV, TSV, ECSV, FITS, VOTable or a WMAP text catalogue, with J2000 or Galactic positions.
+        Numbers without a unit are degrees; sexagesimal right ascension is in hours.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        The table's own columns, with ``ra``, ``dec`` (ICRS), ``glon`` and ``glat`` in degrees,
+        and ``name`` if it has names. These replace columns that differ from them only in case.
+    """
+    table = read_table(source)
+    with naming(source):
+        positions = row_positions(table)
+        icrs, galactic = positions.icrs, positions.galactic
+        missing = np.isnan(icrs.ra.deg + icrs.dec.deg)
+        if missing.any():
+            raise InputError(
+                f"data row {np.argmax(missing) + 1} has no position; fill it in or remove the row"
+            )
+    if name := name_column(table):
+        names = np.array([text.strip() for text in texts(table, name)], str)
+        _put(table, Column(names, "name", description="Name of the source"))
+    for name, angle, description in [
+        ("ra", icrs.ra, "Right ascension (ICRS)"),
+        ("dec", icrs.dec, "Declination (ICRS)"),
+        ("glon", galactic.l, "Galactic longitude"),
+        ("glat", galactic.b, "Galactic latitude"),
+    ]:
+        _put(table, Column(angle.deg, name, unit=u.deg, description=description))
+    for column in table.itercols():
+        # Neither can be part of a Quantity, nor be written without a warning.
+        if isinstance(column, Column) and (
+            isinstance(column.unit, u.UnrecognizedUnit) or column.dtype.kind not in "iuf"
+        ):
+            column.unit = None
+    return QTable(table, copy=False)
+
+
+def name_column(table: Table) -> str | None:
+    """Return the column that names a table's sources, if there is one."""
+    return find_column(table, NAME_KEYS, ["meta.id;meta.main", "id_main"]) or find_column(
+        table, ["at20g"]
+    )
+
+
+def _put(table: Table, column: Column) -> None:
+    """Add `column`, in the place of any that FITS could not tell from it."""
+    twins = [name for name in table.colnames if name.lower() == column.name]
+    index = table.colnames.index(twins[0]) if twins else None
+    table.remove_columns(twins)
+    table.add_column(column, index=index)
+
+
+def read_spectrum_table(source: TableLike) -> tuple[u.Quantity, NDArray]:
+    """Read a source spectrum.
+
+    Parameters
+    ----------
+    source : path or `~astropy.table.Table`
+        Columns named ``frequency`` and ``flux``, or those as the first two columns. Frequencies
+        without a unit are in GHz. The flux density may have any scale.
+
+    Returns
+    -------
+    frequency : `~astropy.units.Quantity`
+        Increasing, in GHz.
+    flux : `~numpy.ndarray`
+        Relative flux density.
+    """
+    table = read_table(source)
+    with naming(source):
+        x, y = find_column(table, _FREQUENCY), find_column(table, _FLUX)
+        x, y = two_columns(table, x, y, "frequency and flux")
+        unit = unit_of(table, x) or (u.one if key(x) == "wavelength" else u.GHz)
+        if not unit.is_equivalent(u.GHz, u.spectral()):
+            raise InputError(f"column {x!r} needs a unit of frequency or wavelength: '{x} [GHz]'")
+        flux_unit = unit_of(table, y)
+        if flux_unit and not flux_unit.is_equivalent((u.Jy, u.Jy / u.sr, u.Jy / u.beam, u.one)):
+            raise InputError(f"column {y!r} is in '{flux_unit}'; give flux density, such as Jy")
+        axis, flux = numbers(table, x), numbers(table, y)
+        usable = (axis > 0) & np.isfinite(axis) & np.isfinite(flux)
+        if not usable.all():
+            raise InputError(
+                f"data row {np.argmin(usable) + 1} needs a positive frequency and a finite flux"
+            )
+        ghz, order = np.unique(unit.to(u.GHz, axis, u.spectral()), return_index=True)
+        if len(ghz) < max(len(table), 2):
+            raise InputError("a spectrum needs two or more rows, each at its own frequency")
+    return ghz * u.GHz, flux[order]
+
+
+def two_columns(table: Table, x: str | None, y: str | None, wanted: str) -> tuple[str, str]:
+    """Complete a pair of columns by their order, where that is safe."""
+    others = [name for name in table.colnames if name not in (x, y)]
+    unnamed = table.colnames[:2] == ["col1", "col2"]
+    if not (x and y) and len(table.colnames) != 2 and not unnamed:
+        raise InputError(
+            f"cannot tell which of its columns ({', '.join(table.colnames[:12])}) to use; "
+            f"name two of them {wanted}"
+        )
+    return x or others.pop(0), y or others.pop(0)
