@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class InputError(ValueError):
@@ -19,3 +22,20 @@ def blaming(label: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
+
+
+def option(name: str, flag: str | None = None) -> str:
+    """Return an argument as the user would write it: ``name=``, or its flag under ``wmf``."""
+    if _ON_COMMAND_LINE.get():
+        return flag or "--" + name.replace("_", "-")
+    return f"{name}="
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Make messages name flags instead of Python arguments."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from ..errors import InputError, TileError
+from ..errors import InputError, TileError, on_command_line
 from ..version import __version__
 from . import commands
 
@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``wmf`` and return its exit status."""
     args = build_parser().parse_args(argv)
     try:
-        return args.run(args) or 0
+        with on_command_line():
+            return args.run(args) or 0
     except (InputError, TileError, OSError) as error:
         print("wmf: error:", " ".join(str(error).split()), file=sys.stderr)
         return 1
