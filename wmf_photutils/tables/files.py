@@ -8,7 +8,6 @@ import warnings
 import zlib
 from contextlib import AbstractContextManager
 from io import BytesIO
-from pathlib import Path
 from typing import TypeAlias
 
 import astropy.units as u
@@ -19,6 +18,7 @@ from astropy.utils.exceptions import AstropyWarning
 from ..atomic import PathLike
 from ..errors import InputError, blaming
 from .columns import parse_unit
+from .selection import select_column, select_extension, split_selection
 from .text import parse_delimited
 from .wmap import is_wmap_catalog, parse_wmap_catalog
 
@@ -48,7 +48,8 @@ def read_table(source: TableLike) -> Table:
     ----------
     source : path or `~astropy.table.Table`
         Delimited text, ECSV, FITS, VOTable or a WMAP text catalogue, gzipped or not. The content
-        decides, not the suffix. A table is copied.
+        decides, not the suffix. A table is copied. ``FILE[NAME]`` picks an extension of a FITS
+        file, by name or number, or a column, which keeps any axis of multipole or frequency.
 
     Returns
     -------
@@ -58,12 +59,13 @@ def read_table(source: TableLike) -> Table:
     if isinstance(source, Table):
         table = source.copy()
     else:
-        content = Path(source).read_bytes()
+        path, names = split_selection(source)
+        content = path.read_bytes()
         with naming(source), warnings.catch_warnings():
             # Archives bend the standards in ways that do not touch the values.
             warnings.simplefilter("ignore", AstropyWarning)
             try:
-                table = _parse(content)
+                table = _parse(content, names)
             except InputError:
                 raise
             except _DAMAGE as error:
@@ -74,11 +76,15 @@ def read_table(source: TableLike) -> Table:
     return table
 
 
-def _parse(content: bytes) -> Table:
+def _parse(content: bytes, names: list[str]) -> Table:
     if content.startswith(b"\x1f\x8b"):
         content = gzip.decompress(content)
     if content.startswith(b"SIMPLE  ="):
-        return _parse_fits(content)
+        return _parse_fits(content, names)
+    return select_column(_parse_text(content), names)
+
+
+def _parse_text(content: bytes) -> Table:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("it is a spreadsheet or a zip archive; save the table as CSV")
     text = _decode(content)
@@ -106,11 +112,9 @@ def _decode(content: bytes) -> str:
     return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 
 
-def _parse_fits(content: bytes) -> Table:
+def _parse_fits(content: bytes, names: list[str]) -> Table:
     with fits.open(BytesIO(content)) as hdus:
-        hdu = next((h for h in hdus if isinstance(h, fits.BinTableHDU | fits.TableHDU)), None)
-        if hdu is None:
-            raise InputError("it is a FITS image or a cut-off file, with no table in it")
+        hdu, names = select_extension(hdus, names)
         if hdu.header.get("PIXTYPE") == "HEALPIX":
             raise InputError("it is a HEALPix map, not a table")
         table = Table.read(hdu, unit_parse_strict="silent")
@@ -121,7 +125,7 @@ def _parse_fits(content: bytes) -> Table:
                 column.meta.update({"ucd": ucd} if ucd else {})
                 column.description = column.description or description
     table.convert_bytestring_to_unicode()
-    return table
+    return select_column(table, names)
 
 
 def _parse_votable(text: str) -> Table:
