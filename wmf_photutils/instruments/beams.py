@@ -1,4 +1,8 @@
-"""Circular beams, described by their transfer functions."""
+"""Beams, described by their transfer functions.
+
+An elliptical beam is a round one stretched at constant area. With r its axis ratio, its transfer
+function is ``transfer(sqrt(r ℓ_major² + ℓ_minor² / r))``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -11,14 +15,14 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..filters.radial import radial_profile, transfer_width
+from ..filters.radial import half_maximum_width, radial_profile, transfer_width
 from .quantities import positive
 
 _HEADER_ROWS = 256
 
 
 class Beam(ABC):
-    """A circular beam: the base of `GaussianBeam` and `TabulatedBeam`."""
+    """A beam: the base of `GaussianBeam`, `EllipticalBeam` and `TabulatedBeam`."""
 
     @abstractmethod
     def transfer(self, ell: ArrayLike) -> NDArray:
@@ -44,6 +48,10 @@ class Beam(ABC):
         """The direction of the major axis, from north through east in the map's own frame."""
         return 0 * u.deg
 
+    def rotated(self, angle: u.Quantity) -> "Beam":
+        """Return this beam with `angle` added to its position angle."""
+        return self
+
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Return the beam as plain numbers, for a table's ``meta``."""
@@ -56,6 +64,8 @@ class Beam(ABC):
 
     def smoothed(self, transfer: Callable[[NDArray], NDArray]) -> "TabulatedBeam":
         """Return this beam after a further smoothing, whose `transfer` is a function of ℓ."""
+        if self.axis_ratio != 1:
+            return _smoothed_ellipse(self, transfer)
         ell = np.linspace(0, self._reach, 2048)
         return TabulatedBeam(ell, self.transfer(ell) * transfer(ell))
 
@@ -110,6 +120,80 @@ class GaussianBeam(Beam):
     def to_header(self) -> dict[str, Any]:
         """Return the FITS cards ``BMAJ`` and ``BMIN``, in degrees."""
         return dict.fromkeys(["BMAJ", "BMIN"], float(self._fwhm.value) / 60)
+
+
+class EllipticalBeam(Beam):
+    """An elliptical Gaussian beam.
+
+    Parameters
+    ----------
+    major, minor : `~astropy.units.Quantity`
+        The full widths at half maximum along the two axes, angles.
+    position_angle : `~astropy.units.Quantity`
+        The direction of the major axis, from north through east in the map's own frame, as in
+        the FITS card ``BPA``. In a map without a WCS, north is +y and east is −x.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from wmf_photutils.instruments.beams import EllipticalBeam
+    >>> beam = EllipticalBeam(9 * u.arcmin, 4 * u.arcmin, 30 * u.deg)
+    >>> print(beam.fwhm, beam.axis_ratio)
+    6.0 arcmin 2.25
+    """
+
+    def __init__(self, major: u.Quantity, minor: u.Quantity, position_angle: u.Quantity) -> None:
+        self.major = positive(major, u.arcmin, "major")
+        self.minor = positive(minor, u.arcmin, "minor")
+        if not (self.major.isscalar and self.minor.isscalar):
+            raise InputError("one beam takes one major and one minor axis")
+        if self.minor > self.major:
+            raise InputError(f"the minor axis, {minor}, exceeds the major one, {major}; swap them")
+        self._angle = _axis_direction(position_angle)
+        self._round = GaussianBeam(np.sqrt(self.major * self.minor))
+
+    def transfer(self, ell: ArrayLike) -> NDArray:
+        """Return b_ℓ of the round beam with the same solid angle. It is 1 at ℓ = 0."""
+        return self._round.transfer(ell)
+
+    @property
+    def fwhm(self) -> u.Quantity:
+        """The geometric mean of the two axes, in arcmin."""
+        return self._round.fwhm
+
+    @property
+    def solid_angle(self) -> u.Quantity:
+        """The integral of the beam with its peak set to 1, in sr."""
+        return self._round.solid_angle
+
+    @property
+    def axis_ratio(self) -> float:
+        """The major axis over the minor one."""
+        return float(self.major / self.minor)
+
+    @property
+    def position_angle(self) -> u.Quantity:
+        """The direction of the major axis, from north through east, from 0 to 180 degrees."""
+        return self._angle
+
+    def rotated(self, angle: u.Quantity) -> "EllipticalBeam":
+        """Return this beam with `angle` added to its position angle."""
+        return EllipticalBeam(self.major, self.minor, self._angle + _axis_direction(angle))
+
+    def describe(self) -> dict[str, Any]:
+        """Return the beam as plain numbers, for a table's ``meta``."""
+        return self._round.describe() | _describe_ellipse(self)
+
+    def to_header(self) -> dict[str, Any]:
+        """Return the FITS cards ``BMAJ``, ``BMIN`` and ``BPA``, in degrees."""
+        major, minor = float(self.major.value) / 60, float(self.minor.value) / 60
+        return {"BMAJ": major, "BMIN": minor, "BPA": float(self._angle.value)}
+
+    def __repr__(self) -> str:
+        return (
+            f"EllipticalBeam(major={self.major:.4g}, minor={self.minor:.4g}, "
+            f"position_angle={self._angle:.4g})"
+        )
 
 
 class TabulatedBeam(Beam):
@@ -201,25 +285,117 @@ class GaussianSumBeam(TabulatedBeam):
         return {"WMFBEAM": _pairs_to_text("gaussians", self._widths.value, self._weights)}
 
 
+class StretchedBeam(TabulatedBeam):
+    """A tabulated beam stretched into an ellipse, as smoothing leaves an `EllipticalBeam`."""
+
+    def __init__(
+        self, ell: ArrayLike, b_ell: ArrayLike, axis_ratio: float, position_angle: u.Quantity
+    ) -> None:
+        super().__init__(ell, b_ell)
+        if not 1 <= axis_ratio < np.inf:
+            raise InputError(f"a beam's axis ratio must be 1 or more, got {axis_ratio}")
+        self._ratio, self._angle = float(axis_ratio), _axis_direction(position_angle)
+
+    @property
+    def axis_ratio(self) -> float:
+        """The major axis over the minor one."""
+        return self._ratio
+
+    @property
+    def position_angle(self) -> u.Quantity:
+        """The direction of the major axis, from north through east, from 0 to 180 degrees."""
+        return self._angle
+
+    def rotated(self, angle: u.Quantity) -> "StretchedBeam":
+        """Return this beam with `angle` added to its position angle."""
+        turned = self._angle + _axis_direction(angle)
+        return StretchedBeam(self.ell, self.b_ell, self._ratio, turned)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the beam as plain numbers, for a table's ``meta``."""
+        return super().describe() | _describe_ellipse(self)
+
+    def to_header(self) -> dict[str, Any]:
+        """Return a FITS card that carries the beam along with a map."""
+        ellipse = f"ellipse {self._ratio:.10g} {self._angle.value:.10g}"
+        return {"WMFBEAM": super().to_header()["WMFBEAM"].replace("table", ellipse)}
+
+
+def _axis_direction(angle: u.Quantity) -> u.Quantity:
+    """Return the direction of an axis, from 0 to 180 degrees."""
+    try:
+        degrees = float(u.Quantity(angle).to_value(u.deg))
+    except (TypeError, ValueError):
+        degrees = np.nan
+    if not np.isfinite(degrees):
+        raise InputError(f"position_angle must be one finite angle, such as 30 deg, got {angle!r}")
+    return round(round(degrees, 9) % 180, 9) * u.deg
+
+
+def _describe_ellipse(beam: Beam) -> dict[str, float]:
+    if beam.axis_ratio == 1:
+        return {}
+    return {"axis_ratio": beam.axis_ratio, "position_angle_deg": float(beam.position_angle.value)}
+
+
+def _smoothed_ellipse(beam: Beam, smoothing: Callable[[NDArray], NDArray]) -> StretchedBeam:
+    """Return an elliptical beam after a round smoothing. For Gaussians this is exact.
+
+    The new axis ratio is that of the contour where the transfer function is ½. The profile is
+    the mean around ellipses of that shape, which keeps the solid angle.
+    """
+
+    def smoothed(along: NDArray, across: NDArray) -> NDArray:
+        stretched = np.sqrt(along**2 * beam.axis_ratio + across**2 / beam.axis_ratio)
+        radius = np.hypot(along, across)
+        return beam.transfer(stretched) * smoothing(radius.ravel()).reshape(radius.shape)
+
+    ell = np.linspace(0, beam._reach * np.sqrt(beam.axis_ratio), 2048)
+    half_along = half_maximum_width(ell, smoothed(ell, 0 * ell))
+    half_across = half_maximum_width(ell, smoothed(0 * ell, ell))
+    ratio = max(half_across / half_along, 1.0)
+    ell = np.linspace(0, beam._reach, 2048)
+    turns = (np.arange(8) + 0.5) * np.pi / 16
+    along = np.outer(ell, np.cos(turns)) / np.sqrt(ratio)
+    across = np.outer(ell, np.sin(turns)) * np.sqrt(ratio)
+    return StretchedBeam(ell, smoothed(along, across).mean(axis=1), ratio, beam.position_angle)
+
+
 def _pairs_to_text(form: str, first: NDArray, second: NDArray) -> str:
     return " ".join([form, *(f"{a:.8g} {b:.8g}" for a, b in zip(first, second, strict=True))])
 
 
 def beam_from_header(header: Mapping[str, Any]) -> Beam:
-    """Return the beam in ``BMAJ`` and ``BMIN``, or else the one that `Beam.to_header` wrote.
+    """Return the beam in ``BMAJ``, ``BMIN`` and ``BPA``, or else the one in ``WMFBEAM``.
 
-    An ellipse becomes the circle of the same solid angle.
+    An ellipse without ``BPA`` has no known direction, and becomes the circle of the same area.
     """
     if "BMAJ" in header:
-        stated = (header["BMAJ"], header.get("BMIN", header["BMAJ"]))
-        major, minor = (float(u.Quantity(axis, u.deg).value) for axis in stated)
-        if min(major, minor) <= 0:
-            raise InputError("BMAJ and BMIN must be positive")
-        return GaussianBeam(float(f"{60 * np.sqrt(major * minor):.14g}") * u.arcmin)
+        return _gaussian_from_cards(header["BMAJ"], header.get("BMIN"), header.get("BPA"))
     if isinstance(header["WMFBEAM"], Beam):
         return header["WMFBEAM"]
     form, *numbers = str(header["WMFBEAM"]).split()
     first, second = np.array(numbers, float).reshape(-1, 2).T
     if form == "gaussians":
         return GaussianSumBeam(first * u.arcmin, second)
+    if form == "ellipse":
+        return StretchedBeam(first[1:], second[1:], first[0], second[0] * u.deg)
     return TabulatedBeam(first, second)
+
+
+def _gaussian_from_cards(bmaj: Any, bmin: Any, bpa: Any) -> Beam:
+    stated = (bmaj, bmaj if bmin is None else bmin)
+    major, minor = (60 * float(u.Quantity(axis, u.deg).value) for axis in stated)
+    if min(major, minor) <= 0:
+        raise InputError("BMAJ and BMIN must be positive")
+    if bpa is None or major == minor:
+        return GaussianBeam(_arcmin(np.sqrt(major * minor)))
+    angle = u.Quantity(bpa, u.deg)
+    if minor > major:
+        major, minor, angle = minor, major, angle + 90 * u.deg
+    return EllipticalBeam(_arcmin(major), _arcmin(minor), angle)
+
+
+def _arcmin(value: float) -> u.Quantity:
+    """Return a width without the rounding error of its conversion to degrees and back."""
+    return float(f"{value:.14g}") * u.arcmin

@@ -58,14 +58,31 @@ def pixel_metrics(stack: FlatMaps, positions: NDArray) -> NDArray:
 
 def wcs_metrics(wcs: WCS, positions: NDArray) -> NDArray:
     """Return `pixel_metrics` for the pixels of a WCS."""
-    steps = np.array([[[0.5, 0], [0, 0.5]], [[-0.5, 0], [0, -0.5]]])
-    ends = positions[:, None, None, :] + steps
-    vectors = unit_vectors(*wcs.pixel_to_world_values(ends[..., 0], ends[..., 1]))
-    tangents = vectors[:, 0] - vectors[:, 1]
+    tangents = _tangents(wcs, positions)
     along = np.linalg.norm(tangents[:, 0], axis=1)
     skew = np.sum(tangents[:, 0] * tangents[:, 1], axis=1) / along
     across = np.sqrt(np.sum(tangents[:, 1] ** 2, axis=1) - skew**2)
     return np.stack([along, skew, 0 * along, across], axis=1).reshape(-1, 2, 2)
+
+
+def north_east(stack: FlatMaps, positions: NDArray) -> NDArray:
+    """Return for each (x, y) the matrix that turns a step (dx, dy) into radians (east, north).
+
+    The directions are those of the map's own frame. Without a WCS, north is +y and east is −x.
+    """
+    if stack.wcs is None:
+        return np.diag([-1.0, 1.0]) @ pixel_metrics(stack, positions)
+    lon, lat = stack.wcs.pixel_to_world_values(*positions.T)
+    east, north = unit_vectors(lon + 90, 0 * lat), unit_vectors(lon, lat + 90)
+    return np.stack([east, north], axis=1) @ _tangents(stack.wcs, positions).transpose(0, 2, 1)
+
+
+def _tangents(wcs: WCS, positions: NDArray) -> NDArray:
+    """Return the change of direction (n, 2, 3) for a step of one pixel in x and in y."""
+    steps = np.array([[[0.5, 0], [0, 0.5]], [[-0.5, 0], [0, -0.5]]])
+    ends = positions[:, None, None, :] + steps
+    vectors = unit_vectors(*wcs.pixel_to_world_values(ends[..., 0], ends[..., 1]))
+    return vectors[:, 0] - vectors[:, 1]
 
 
 def extra_blur(stack: FlatMaps, positions: NDArray) -> NDArray:
