@@ -1,7 +1,7 @@
-"""A band: a name, a frequency and a beam."""
+"""A band: a name, a frequency, a beam and perhaps a bandpass."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
@@ -10,8 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .bandpasses import Bandpass
 from .beams import Beam
 from .quantities import intensity_per_kelvin, positive
+from .spectra import Spectrum, as_spectrum
+
+# How far a band's frequency may lie from the middle of its bandpass, in full widths.
+_MAX_OFF_CENTER = 0.6
 
 
 @dataclass(frozen=True)
@@ -26,17 +31,49 @@ class Band:
         Effective frequency. Only a single map may go without one.
     beam : `Beam`
         The beam of the map as it stands, after any smoothing.
+    bandpass : `Bandpass`, optional
+        Without one the band is monochromatic. With one, its intensities and fluxes are quoted at
+        `frequency` for a spectrum of constant νS_ν; see `colour_corrections`.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> band = wmf.Band("K", 22.8 * u.GHz, wmf.GaussianBeam(1 * u.deg))
+    >>> print(f"{band.gain.to('Jy/mK'):.2f}")
+    5.44 Jy / mK
     """
 
     name: str
     frequency: u.Quantity | None
     beam: Beam
+    bandpass: Bandpass | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.frequency is not None:
             object.__setattr__(self, "frequency", positive(self.frequency, u.GHz, "frequency"))
         if not isinstance(self.beam, Beam):
-            raise InputError(f"band {self.name}: beam must be a GaussianBeam or a TabulatedBeam")
+            raise InputError(f"band {self.name}: beam must be a Beam, such as a GaussianBeam")
+        if self.bandpass is not None:
+            self._check_bandpass(self.bandpass)
+
+    def _check_bandpass(self, bandpass: Bandpass) -> None:
+        if not isinstance(bandpass, Bandpass):
+            raise InputError(f"band {self.name}: bandpass must be a Bandpass; see Bandpass.read")
+        if self.frequency is None:
+            raise InputError(f"band {self.name} has a bandpass, so it needs a frequency too")
+        center, width = bandpass.center, bandpass.width
+        if abs(self.frequency - center) > max(_MAX_OFF_CENTER * width, 1e-3 * center):
+            raise InputError(
+                f"the bandpass of {self.name} passes {center - width / 2:.4g} to "
+                f"{center + width / 2:.4g}, and misses the band's frequency of {self.frequency:g}; "
+                "check that it is this band's, and the unit of its frequencies"
+            )
+        if width > center:
+            raise InputError(
+                f"the bandpass of {self.name} is {width:.4g} wide, more than its mean frequency; "
+                "check its columns, and cut off any noise far outside the band"
+            )
 
     @property
     def ghz(self) -> float:
@@ -45,12 +82,20 @@ class Band:
 
     @property
     def _intensity_per_kelvin(self) -> float:
-        """The Jy/sr, as the band's maps and band fluxes quote them, in one thermodynamic kelvin."""
-        return float(intensity_per_kelvin(self.ghz))
+        """The Jy/sr, as the band's maps and band fluxes quote them, in one thermodynamic kelvin.
+
+        That is ∫ τ (∂B/∂T) dν / ∫ τ (ν₀/ν) dν, as for Planck's HFI.
+        """
+        return self._average(intensity_per_kelvin) / self._average(lambda ghz: self.ghz / ghz)
 
     def _kelvin(self, intensity: Callable[[NDArray], NDArray]) -> float:
-        """Return the thermodynamic temperature of an intensity, in Jy/sr as a function of GHz."""
-        return float(intensity(np.array([self.ghz]))[0]) / self._intensity_per_kelvin
+        """Return ∫ τ I dν / ∫ τ (∂B/∂T) dν, the temperature of an intensity I(GHz) in Jy/sr."""
+        return self._average(intensity) / self._average(intensity_per_kelvin)
+
+    def _average(self, function: Callable[[NDArray], NDArray]) -> float:
+        """Return the mean over the band of a function, which must be known at its frequency."""
+        at_frequency = float(function(np.array([self.ghz]))[0])
+        return at_frequency if self.bandpass is None else self.bandpass.average(function)
 
     @property
     def gain(self) -> u.Quantity:
@@ -60,7 +105,8 @@ class Band:
     def describe(self) -> dict[str, Any]:
         """Return the band as plain values, for a table's ``meta``."""
         ghz = None if self.frequency is None else self.ghz
-        return {"name": self.name, "frequency_ghz": ghz, **self.beam.describe()}
+        bandpass = {} if self.bandpass is None else {"bandpass": self.bandpass.describe()}
+        return {"name": self.name, "frequency_ghz": ghz, **self.beam.describe(), **bandpass}
 
 
 def frequency_order(bands: Sequence[Band]) -> list[int]:
@@ -91,6 +137,47 @@ def intensities_per_kelvin(bands: Sequence[Band]) -> NDArray:
 def band_temperatures(bands: Sequence[Band], intensity: Callable[[NDArray], NDArray]) -> NDArray:
     """Return each band's thermodynamic temperature for an intensity, in Jy/sr at given GHz."""
     return np.array([band._kelvin(intensity) for band in bands])
+
+
+def colour_corrections(
+    bands: Sequence[Band | Mapping[str, Any]], spectrum: Spectrum | str
+) -> NDArray:
+    """Return the factors that turn each ``flux_<band>`` into the flux density at its frequency.
+
+    A band's flux is quoted at its frequency ν₀ as if νS_ν were constant, which is the convention
+    of IRAS, Planck's HFI and Herschel. For a spectrum S(ν) the factor is
+    S(ν₀) ∫ τ (ν₀/ν) dν / ∫ τ S dν. It is 1 for a band without a bandpass.
+
+    Parameters
+    ----------
+    bands : sequence of `Band`
+        The bands of the maps, or a source table's ``meta["bands"]``.
+    spectrum : `Spectrum` or str
+        The sources' spectrum, or the name of a foreground such as "dust".
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        One factor for each band.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from wmf_photutils.instruments.bands import colour_corrections
+    >>> hfi = wmf.Instrument.load("planck").bands[3:]
+    >>> colour_corrections(hfi, wmf.PowerLaw(3.5)).round(2)
+    array([0.91, 0.98, 0.88, 0.88, 0.88, 0.94])
+    """
+    shape = as_spectrum(spectrum).shape
+    factors = np.ones(len(bands))
+    for index, band in enumerate(bands):
+        described = band.describe() if isinstance(band, Band) else band
+        if described.get("bandpass"):
+            bandpass = Bandpass._from_nodes(**described["bandpass"])
+            ghz = np.array([described["frequency_ghz"]], float)
+            assumed = shape(ghz)[0] * ghz[0] * bandpass.average(np.reciprocal)
+            factors[index] = assumed / bandpass.average(shape)
+    return factors
 
 
 def band_index(bands: Sequence[Band], key: int | str) -> int:

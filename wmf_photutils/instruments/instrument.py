@@ -13,13 +13,15 @@ import astropy.units as u
 
 from ..errors import InputError, blaming
 from ..frames import parse_frame
+from .bandpasses import Bandpass
 from .bands import Band, frequency_order
-from .beams import Beam, GaussianBeam, GaussianSumBeam
+from .beams import Beam, EllipticalBeam, GaussianBeam, GaussianSumBeam
 from .units import parse_unit
 
 BAND_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_]{0,31}")
 _PRESETS = Path(__file__).with_name("presets")
-_BEAM_KEYS = ("fwhm", "beam_file", "gaussians")
+_BEAM_KEYS = ("fwhm", "ellipse", "beam_file", "gaussians")
+_BANDPASS_KEYS = ("bandwidth", "bandpass_file", "bandpass")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,12 @@ class Instrument:
         The frame of its HEALPix maps, where the files do not say.
     unit : str, optional
         The unit of its maps, where they do not say.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> [band.name for band in wmf.Instrument.load("act").bands]
+    ['f090', 'f150', 'f220']
     """
 
     name: str
@@ -59,7 +67,7 @@ class Instrument:
 
     @classmethod
     def load(cls, name_or_path: "str | os.PathLike[str] | Instrument") -> "Instrument":
-        """Return a preset (``wmap``, ``wmap-1deg``, ``planck``) or read a TOML file."""
+        """Return a preset (wmap, wmap-1deg, planck, act or spt), or read a TOML file."""
         if isinstance(name_or_path, Instrument):
             return name_or_path
         if isinstance(name_or_path, str) and name_or_path.lower() in _preset_names():
@@ -109,8 +117,29 @@ def _band(name: str, table: Any, folder: Path) -> Band:
     with blaming(f"band {name}"):
         if not BAND_NAME.fullmatch(name):
             raise InputError("a name goes into column names, so use only letters, digits and _")
-        _check_keys(table, ("frequency", *_BEAM_KEYS))
-        return Band(name, _quantity(table, "frequency", u.GHz), _beam(table, folder))
+        _check_keys(table, ("frequency", *_BEAM_KEYS, *_BANDPASS_KEYS))
+        frequency = _quantity(table, "frequency", u.GHz)
+        beam = _beam(table, folder)
+        return Band(name, frequency, beam, bandpass=_bandpass(table, frequency, folder))
+
+
+def _bandpass(table: dict[str, Any], frequency: u.Quantity, folder: Path) -> Bandpass | None:
+    if sum(key in table for key in _BANDPASS_KEYS) > 1:
+        raise InputError(f"give at most one of {', '.join(_BANDPASS_KEYS)}")
+    if "bandwidth" in table:
+        width = _quantity(table, "bandwidth", u.GHz)
+        if not 0 < width / frequency < 1:
+            raise InputError(f"bandwidth must be positive and below the frequency, got {width}")
+        return Bandpass(frequency + [-0.5, 0.5] * width, [1, 1])
+    if "bandpass_file" in table:
+        return Bandpass.read(folder / str(table["bandpass_file"]))
+    if "bandpass" not in table:
+        return None
+    nodes = table["bandpass"]
+    if isinstance(nodes, str):
+        raise InputError(f'name a file with bandpass_file = "{nodes}"')
+    _check_keys(nodes, ("ghz", "weights"))
+    return Bandpass._from_nodes(nodes.get("ghz"), nodes.get("weights"))
 
 
 def _beam(table: dict[str, Any], folder: Path) -> Beam:
@@ -118,6 +147,11 @@ def _beam(table: dict[str, Any], folder: Path) -> Beam:
         raise InputError(f"give exactly one of {', '.join(_BEAM_KEYS)}")
     if "fwhm" in table:
         return GaussianBeam(_quantity(table, "fwhm", u.arcmin))
+    if "ellipse" in table:
+        keys = ("major", "minor", "position_angle")
+        _check_keys(table["ellipse"], keys)
+        major, minor = (_quantity(table["ellipse"], key, u.arcmin) for key in keys[:2])
+        return EllipticalBeam(major, minor, _quantity(table["ellipse"], keys[2], u.deg))
     if "beam_file" in table:
         from .beam_files import read_beam
 

@@ -13,6 +13,13 @@ from ..errors import InputError
 from .quantities import intensity_per_kelvin, photon_energy, positive
 
 
+class SpectrumRangeError(InputError):
+    """A spectrum was asked for beyond its table, which runs from `low` to `high` GHz."""
+
+    low: float
+    high: float
+
+
 class Spectrum(ABC):
     """The shape of a spectrum. Subclasses define `shape`."""
 
@@ -118,7 +125,7 @@ class TabulatedSpectrum(Spectrum):
     Parameters
     ----------
     frequencies : `~astropy.units.Quantity`
-        They must span every band.
+        They must span every band's frequency. Within a bandpass the ends are extrapolated.
     flux : array_like
         Positive flux densities, on any scale.
     """
@@ -142,10 +149,12 @@ class TabulatedSpectrum(Spectrum):
         """Return the flux density at frequencies in GHz, on any scale."""
         low, high = self._ghz[[0, -1]]
         if np.min(ghz) < low * (1 - 1e-9) or np.max(ghz) > high * (1 + 1e-9):
-            raise InputError(
+            error = SpectrumRangeError(
                 f"the spectrum table runs from {low:g} to {high:g} GHz and does not cover the "
                 f"bands, at {np.min(ghz):g} to {np.max(ghz):g} GHz; extend it"
             )
+            error.low, error.high = low, high
+            raise error
         return np.exp(np.interp(np.log(ghz), np.log(self._ghz), np.log(self._flux)))
 
     def __repr__(self) -> str:
