@@ -13,8 +13,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.output.tables import NASTY_LABELS, source_table
-from wmf_photutils import InputError, read_sources, write_sources
+from wmf_photutils import InputError, read_positions, read_sources, write_sources
 
+EVERY = pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "csv"])
 WHOLE = pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot"])
 STORED = Path(__file__).parent / "data"
 
@@ -36,7 +37,7 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(np.asarray(one)[seen], np.asarray(other)[seen], name)
 
 
-@WHOLE
+@EVERY
 @pytest.mark.parametrize("rows", [0, 1, 3])
 def test_round_trip(tmp_path, suffix, rows):
     table, path = source_table(rows), tmp_path / f"s.{suffix}"
@@ -45,12 +46,15 @@ def test_round_trip(tmp_path, suffix, rows):
     assert_same(table, source_table(rows))
 
     plain = QTable.read(path)
+    if suffix == "csv":
+        assert plain["flux"].tolist() == table["flux"].value.tolist()
+        return
     assert plain.colnames == table.colnames
     assert plain["ra"].to_value(u.deg).tolist() == table["ra"].value.tolist()
     assert plain["flux_covariance"].unit == u.Jy**2
 
 
-@WHOLE
+@EVERY
 def test_nasty_text_round_trips(tmp_path, suffix):
     table = source_table(len(NASTY_LABELS))
     table["name"] = NASTY_LABELS
@@ -61,13 +65,47 @@ def test_nasty_text_round_trips(tmp_path, suffix):
     table["checked"] = MaskedColumn(table["id"] > 2, mask=table["id"] == 1)
     write_sources(table, tmp_path / f"s.{suffix}")
     assert_same(read_sources(tmp_path / f"s.{suffix}"), table)
-    assert len(QTable.read(tmp_path / f"s.{suffix}")) == len(table)
+    if suffix != "csv":  # astropy's reader cannot take line breaks in a cell
+        assert len(QTable.read(tmp_path / f"s.{suffix}")) == len(table)
+
+
+@EVERY
+@pytest.mark.parametrize("rows", [0, 3])
+def test_ucds_and_long_meta_survive_in_every_reader(tmp_path, suffix, rows):
+    table, path = source_table(rows), tmp_path / f"s.{suffix}"
+    table["name"] = np.array(["-α 1%", "#2", "007"][:rows], str)
+    table["flux_faint"] = table["flux"].to(u.mJy)
+    table.meta["peaks"] = {"snr": np.linspace(3, 9, 900).tolist(), "fit": {"slope": -2.5}}
+    ucds = dict.fromkeys(["name", "snr", "flux", "flux_Ka", "flux_covariance"], "meta.number")
+    for name, ucd in ucds.items():
+        table[name].info.meta = {"ucd": ucd}
+    write_sources(table, path)
+    for back in (read_sources(path), read_positions(path)):
+        assert {name: back[name].info.meta["ucd"] for name in ucds} == ucds
+        assert back.meta == table.meta
+        assert back["name"].tolist() == table["name"].tolist()
+        assert back["flux_faint"].unit == u.mJy
+    assert_same(read_sources(path), table)
+    if suffix in ("fits", "vot"):
+        assert path.read_bytes().count(b"meta.number") >= 2 * len(ucds) - 1  # notes and cards
+
+
+def test_csv_that_a_spreadsheet_saved_again(tmp_path):
+    write_sources(source_table(), path := tmp_path / "s.csv")
+    with path.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    for delimiter in ",;":
+        with path.open("w", encoding="utf-8-sig", newline="") as file:
+            csv.writer(file, delimiter=delimiter).writerows([header, *rows[:0:-1]])
+        table = read_positions(path)
+        assert table["name"].tolist() == ["WMF 3", "WMF 2"]
+        assert table["flux"][1] == 1.25 * u.Jy
 
 
 TEXT = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1)
 
 
-@WHOLE
+@EVERY
 @given(text=TEXT)
 @example(text="# a\n\n# b ")
 @example(text="' &" * 60)
@@ -81,7 +119,7 @@ def test_any_text_round_trips(tmp_path_factory, suffix, text):
     assert_same(read_sources(path), table)
 
 
-@WHOLE
+@EVERY
 def test_version_is_added_and_a_newer_one_refused(tmp_path, suffix):
     path = tmp_path / f"s.{suffix}"
     table = QTable({"id": [1]}, meta={"weights": np.ones(2), "input": Path("a"), "r": 2 * u.deg})

@@ -21,7 +21,6 @@ def path(tmp_path):
 @pytest.mark.parametrize(
     ("choice", "columns"),
     [
-        ("", {"BL": [1, 0.5]}),
         ("[beamwf_044x044]", {"BL": [1, 0.7]}),
         ("[2]", {"BL": [1, 0.7]}),
         ("[BEAMWF_044X044][bl]", {"BL": [1, 0.7]}),
@@ -47,5 +46,6 @@ def test_a_wrong_name_lists_the_right_ones(path, choice, cause):
         read_table(f"{path}{choice}")
 
 
-def test_a_file_may_have_brackets_in_its_name(path):
-    assert read_table(path.rename(f"{path}[2]"))["BL"][1] == 0.5
+def test_a_file_may_have_brackets_in_its_name_and_its_other_tables_are_mentioned(path):
+    with pytest.warns(UserWarning, match=r"first of 2 tables.*FILE\[BEAMWF_044X044\]"):
+        assert read_table(path.rename(f"{path}[2]"))["BL"][1] == 0.5

@@ -113,7 +113,8 @@ def test_galactic_and_skycoord_tables_are_converted_and_left_unchanged():
         ("ra,dec\n12:61:00,10:00:00\n", "not an angle"),
         ("ra [Jy],dec\n1,2\n", "not an angle"),
         ("ra;dec\n1.234;2,5\n", "ambiguous"),
-        ("RA (B1950),Dec (B1950)\n1,2\n", "J2000"),
+        ("RA (B1950),Dec (J2000)\n1,2\n", "different equinoxes"),
+        ("# ra dec\nx 5\n1 2\n", "'x' in column 'ra'"),
         ("ra,dec,glon,glat\n12.485,2.052,289.95,64.36\n", "hours"),
     ],
 )
@@ -125,10 +126,10 @@ def test_bad_tables_name_the_file_and_the_cause(saved, content, cause):
 def test_fits_files_that_are_not_position_lists_are_refused(tmp_path):
     fits.writeto(tmp_path / "image.fits", np.ones((4, 4)))
     hp.write_map(tmp_path / "map.fits", np.ones(12), dtype=float)
-    Table({"ra": RA, "dec": DEC}, meta={"EQUINOX": 1950.0}).write(tmp_path / "old.fits")
+    Table({"ra": RA, "dec": DEC}, meta={"EQUINOX": "now"}).write(tmp_path / "old.fits")
     Table({"ra": np.ones(999), "dec": np.ones(999)}).write(tmp_path / "cut.fits")
     (tmp_path / "cut.fits").write_bytes((tmp_path / "cut.fits").read_bytes()[:9000])
-    for name, cause in {"image": "image", "map": "HEALPix", "old": "1950", "cut": "cut"}.items():
+    for name, cause in {"image": "image", "map": "HEALPix", "old": "now", "cut": "cut"}.items():
         with pytest.raises(InputError, match=f"fits: .*{cause}"):
             read_positions(tmp_path / f"{name}.fits")
 
@@ -271,6 +272,7 @@ def test_spectra_are_sorted_and_converted(saved):
         (read_beam, "a,b,c\n0,1,1\n", "name two of them"),
         (read_spectrum_table, "wavelength,flux\n1,1\n2,1\n", "needs a unit"),
         (read_spectrum_table, "nu,T [mK]\n1,1\n2,1\n", "flux density"),
+        (read_spectrum_table, "20 ?\n30 1\n40 2\n", "data row 1"),
         (read_spectrum_table, "30 1\n30 2\n", "its own frequency"),
         (read_spectrum_table, "30 1\n-44 2\n", "row 2"),
         (read_spectrum_table, 'nu,flux\n30,1\n"1,100",2\n', "thousands"),

@@ -4,8 +4,6 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
-
 if TYPE_CHECKING:
     from astropy.table import QTable
 
@@ -21,14 +19,17 @@ def add_format_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def load_table(path: Path) -> "QTable":
-    """Return one of our own tables with its ``meta``, or the positions in any other."""
-    from ..output.source_files import read_sources
-    from ..tables.readers import read_positions, read_table
+    """Return one of our own tables with its ``meta``, or the positions in any other.
 
-    try:
-        table = read_sources(path)
-    except InputError:
-        if path.is_dir() or "format_version" in read_table(path).meta:
-            raise
-        return read_positions(path)
-    return table if "format_version" in table.meta else read_positions(path)
+    A table that gives only pixels, as photutils' do, has ``x_centroid`` and ``y_centroid``.
+    """
+    from astropy.table import QTable
+
+    from ..tables.files import read_table
+    from ..tables.notes import storable
+    from ..tables.readers import read_places
+
+    table = read_table(path)
+    if "format_version" in table.meta:
+        return QTable(table, copy=False)
+    return storable(read_places(table, label=path))

@@ -1,25 +1,26 @@
 """Storing source tables, and opening them again."""
 
-import csv
 from pathlib import Path
 
 from astropy.table import QTable, Table
-from astropy.utils.exceptions import AstropyUserWarning
 
 from ..atomic import PathLike, atomic_file
 from ..errors import InputError
+from ..tables.files import read_table
+from ..tables.notes import plain_values
+from ..tables.own_csv import write_csv
+from ..tables.selection import split_selection
 from ..version import TABLE_FORMAT_VERSION
-from . import table_formats as formats
-from .table_notes import check_version, plain_values
+from .table_formats import write_ecsv, write_fits, write_votable
 
 _FORMATS = {
-    ".ecsv": (formats.write_ecsv, formats.read_ecsv),
-    ".fits": (formats.write_fits, formats.read_fits),
-    ".fit": (formats.write_fits, formats.read_fits),
-    ".vot": (formats.write_votable, formats.read_votable),
-    ".votable": (formats.write_votable, formats.read_votable),
-    ".xml": (formats.write_votable, formats.read_votable),
-    ".csv": (formats.write_csv, formats.read_csv),
+    ".ecsv": write_ecsv,
+    ".fits": write_fits,
+    ".fit": write_fits,
+    ".vot": write_votable,
+    ".votable": write_votable,
+    ".xml": write_votable,
+    ".csv": write_csv,
 }
 
 
@@ -39,12 +40,23 @@ def write_sources(table: Table, path: PathLike, *, overwrite: bool = False) -> N
     table : `~astropy.table.Table`
         A source table.
     path : path-like
-        Ending in ``.ecsv``, ``.fits``, ``.vot`` or ``.xml`` (VOTable), or ``.csv``. CSV holds the
-        values only; the others hold the whole table.
+        Ending in ``.ecsv``, ``.fits``, ``.vot`` or ``.xml`` (VOTable), or ``.csv``. Each holds the
+        whole table: values, units, descriptions, UCDs, masks and ``meta``.
     overwrite : bool, optional
         Whether to replace an existing file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import QTable
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     wmf.write_sources(QTable({"flux": [6.2] * u.Jy}), f"{folder}/sources.fits")
+    ...     print([path.name for path in pathlib.Path(folder).iterdir()])
+    ['sources.fits']
     """
-    write, _ = _FORMATS[table_suffix(path)]
+    write = _FORMATS[table_suffix(path)]
     if not isinstance(table, Table) or not table.colnames:
         raise InputError(f"{path}: there is no table to write; a finder returns None for no source")
     table = QTable(table, copy=False)
@@ -64,19 +76,22 @@ def read_sources(path: PathLike) -> QTable:
     Returns
     -------
     `~astropy.table.QTable`
-        With its units, descriptions, masks and ``meta``. From CSV, only angles have units.
+        With its units, descriptions, masks and ``meta``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import QTable
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     wmf.write_sources(QTable({"flux": [6.2] * u.Jy}), f"{folder}/sources.csv")
+    ...     print(wmf.read_sources(f"{folder}/sources.csv")["flux"])
+    [6.2] Jy
     """
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name the table, such as {path / 'sources.ecsv'}")
-    _, read = _FORMATS[table_suffix(path)]
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    try:
-        table = read(path)
-        check_version(table.meta)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, TypeError, LookupError, OSError, csv.Error, AstropyUserWarning) as error:
-        raise InputError(f"{path} cannot be read as a source table: {error}") from error
-    return table
+    file, _ = split_selection(path)
+    if file.is_dir():
+        raise InputError(f"{file} is a folder; name the table, such as {file / 'sources.ecsv'}")
+    if not file.exists():
+        raise FileNotFoundError(f"{file} does not exist")
+    return QTable(read_table(path, ours=True), copy=False)

@@ -1,6 +1,7 @@
 """Finding a table's columns by name or UCD, and reading their values with units."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,9 +25,28 @@ _UNIT_SPELLINGS = {
     **dict.fromkeys(["deg", "degree", "degrees", "°", "d:m:s", "dms", "dd:mm:ss"], u.deg),
     **dict.fromkeys(["hour", "hours", "h:m:s", "hms", "hh:mm:ss"], u.hourangle),
     **dict.fromkeys(["rad", "radian", "radians"], u.rad),
-    **{"hz": u.Hz, "mhz": u.MHz, "ghz": u.GHz, "jy": u.Jy, "ujy": u.uJy},
+    **{"hz": u.Hz, "khz": u.kHz, "mhz": u.MHz, "ghz": u.GHz, "jy": u.Jy, "ujy": u.uJy},
 }
-_UNIT_SUFFIX = re.compile(r"(.+?)[_ ](deg|degrees|rad|hours|hms|dms|[mg]?hz|[mu]?jy)", re.I)
+_UNIT_SUFFIX = re.compile(
+    # In flux_41_GHz, GHz is the unit of 41.
+    r"(.+?)[_ ](deg|degrees|rad|hours|hms|dms|(?<!\d.)[mg]?hz|[mu]?jy)",
+    re.I,
+)
+
+
+class RowsWarning(UserWarning):
+    """Part of a table was not read."""
+
+
+def warn_of_hidden_rows(lines: list[int]) -> None:
+    """Warn of the lines, by number, that are rows but for their leading ``#``."""
+    if lines:
+        warnings.warn(
+            f"{len(lines)} row(s) that start with # are skipped, from line {lines[0]}; put quotes "
+            "around a name that starts with #, or a space after the # of a comment",
+            RowsWarning,
+            stacklevel=2,
+        )
 
 
 def plain(cell: str) -> str:
@@ -42,7 +62,7 @@ def is_blank(cell: str) -> bool:
 def parse_unit(text: str) -> u.UnitBase | None:
     """Return the unit that `text` spells, or None."""
     text = text.strip(' "[]()')
-    text = "mJy" if text in ("mjy", "MJY") else text  # no source is a megajansky
+    text = "mJy" if text in ("mjy", "MJY", "Mjy", "mJY") else text  # no source is a megajansky
     unit = _UNIT_SPELLINGS.get(text.lower()) or u.Unit(text, parse_strict="silent")
     # astropy takes a number for a scale, and J2000 for a power of the joule.
     if not text or NUMBER.fullmatch(text) or re.search(r"\d{4}", text):
@@ -50,10 +70,21 @@ def parse_unit(text: str) -> u.UnitBase | None:
     return None if isinstance(unit, u.UnrecognizedUnit) else unit
 
 
+def without_unit(name: str) -> str:
+    """Return a column's name without a unit at its end, such as ``_deg``."""
+    match = _UNIT_SUFFIX.fullmatch(name)
+    return match[1] if match else name
+
+
 def key(name: str) -> str:
     """Return a column's name without case, punctuation or a unit such as ``_deg``."""
-    match = _UNIT_SUFFIX.fullmatch(name)
-    return re.sub(r"[\W_]", "", (match[1] if match else name).lower())
+    return re.sub(r"[\W_]", "", without_unit(name).lower())
+
+
+def in_any_case(table: Table, name: str) -> str | None:
+    """Return the column `name`, or failing that one that differs from it only in letter case."""
+    twins = [other for other in table.colnames if other.lower() == name.lower()]
+    return name if name in twins else next(iter(twins), None)
 
 
 def ucd_of(table: Table, name: str) -> list[str]:

@@ -7,18 +7,20 @@ import re
 import warnings
 import zlib
 from contextlib import AbstractContextManager
-from io import BytesIO
 from typing import TypeAlias
 
 import astropy.units as u
-from astropy.io import fits, votable
+from astropy.io import fits
 from astropy.table import Column, Table
 from astropy.utils.exceptions import AstropyWarning
 
 from ..atomic import PathLike
 from ..errors import InputError, blaming
-from .columns import parse_unit
-from .selection import select_column, select_extension, split_selection
+from .columns import RowsWarning, parse_unit
+from .containers import parse_ecsv, parse_fits, parse_votable
+from .layouts import parse_layout
+from .own_csv import notes_delimiter, parse_csv
+from .selection import select_column, split_selection
 from .text import parse_delimited
 from .wmap import is_wmap_catalog, parse_wmap_catalog
 
@@ -41,7 +43,7 @@ def naming(source: TableLike) -> AbstractContextManager[None]:
     return blaming("table" if isinstance(source, Table) else source)
 
 
-def read_table(source: TableLike) -> Table:
+def read_table(source: TableLike, *, ours: bool = False) -> Table:
     """Read a table in any of the forms that users bring.
 
     Parameters
@@ -50,49 +52,71 @@ def read_table(source: TableLike) -> Table:
         Delimited text, ECSV, FITS, VOTable or a WMAP text catalogue, gzipped or not. The content
         decides, not the suffix. A table is copied. ``FILE[NAME]`` picks an extension of a FITS
         file, by name or number, or a column, which keeps any axis of multipole or frequency.
+    ours : bool, optional
+        Whether comma-separated text is known to be as `write_sources` writes it.
 
     Returns
     -------
     `~astropy.table.Table`
         The columns as the file names them, with UCDs in their ``meta``.
     """
-    if isinstance(source, Table):
-        table = source.copy()
-    else:
-        path, names = split_selection(source)
-        content = path.read_bytes()
-        with naming(source), warnings.catch_warnings():
-            # Archives bend the standards in ways that do not touch the values.
-            warnings.simplefilter("ignore", AstropyWarning)
-            try:
-                table = _parse(content, names)
-            except InputError:
-                raise
-            except _DAMAGE as error:
-                raise InputError(f"it is damaged or cut off ({error}); get it again") from None
+    table = source.copy() if isinstance(source, Table) else _read_file(source, ours)
     for column in table.itercols():
         if isinstance(column, Column) and isinstance(column.unit, u.UnrecognizedUnit):
             column.unit = parse_unit(column.unit.name) or column.unit
     return table
 
 
-def _parse(content: bytes, names: list[str]) -> Table:
+def _read_file(source: PathLike, ours: bool) -> Table:
+    path, names = split_selection(source)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name the table, such as {path / 'sources.ecsv'}")
+    content = path.read_bytes()
+    with naming(source), warnings.catch_warnings(record=True) as caught:
+        # Archives bend the standards in ways that do not touch the values.
+        warnings.simplefilter("ignore", AstropyWarning)
+        warnings.simplefilter("always", RowsWarning)
+        try:
+            table = _parse(content, names, ours)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(f"it is damaged or cut off ({error}); get it again") from None
+    for warning in caught:
+        warnings.warn(f"{source}: {warning.message}", warning.category, stacklevel=4)
+    return table
+
+
+def _parse(content: bytes, names: list[str], ours: bool) -> Table:
     if content.startswith(b"\x1f\x8b"):
         content = gzip.decompress(content)
     if content.startswith(b"SIMPLE  ="):
-        return _parse_fits(content, names)
-    return select_column(_parse_text(content), names)
-
-
-def _parse_text(content: bytes) -> Table:
+        return parse_fits(content, names)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("it is a spreadsheet or a zip archive; save the table as CSV")
-    text = _decode(content)
-    if re.match(r"\s*<[?!a-zA-Z]", text):
-        return _parse_votable(text)
+    if content.startswith((b"\x89HDF", b"PAR1", b"#ASDF")):
+        raise InputError("it is an HDF5, Parquet or ASDF file; write the table as ECSV or FITS")
+    exact = _decode(content)
+    # Ctrl-Z ends files from DOS programs.
+    text = re.sub(r"\r\n?", "\n", exact).replace("\ufeff", "").rstrip("\x1a")
+    if re.match(r"(?s)\s*(?=<).*?<(\w+:)?VOTABLE", text):
+        return parse_votable(text, names)
+    delimiter = notes_delimiter(text)
+    if delimiter or (ours and re.match(r"[^#<\n;\t]+(\n|$)", text)):
+        return select_column(parse_csv(exact.rstrip("\x1a"), delimiter or ","), names)
+    return select_column(_parse_text(text), names)
+
+
+def _parse_text(text: str) -> Table:
     if text.lstrip().startswith("# %ECSV"):
-        return Table.read(text.strip().split("\n"), format="ascii.ecsv")
-    return parse_wmap_catalog(text) if is_wmap_catalog(text) else parse_delimited(text)
+        return parse_ecsv(text)
+    if is_wmap_catalog(text):
+        return parse_wmap_catalog(text)
+    if (table := parse_layout(text)) is not None:
+        return table
+    if re.match(r"\s*<[?!a-zA-Z]", text):
+        raise InputError("it is a web page or other markup, not a table; download it again")
+    return parse_delimited(text)
 
 
 def _decode(content: bytes) -> str:
@@ -108,34 +132,4 @@ def _decode(content: bytes) -> str:
         raise InputError(f"line {line} is not {encoding} text; save the table as UTF-8") from None
     if "\0" in text:
         raise InputError("it is a binary file, not a table; give CSV, ECSV, FITS or VOTable")
-    # Ctrl-Z ends files from DOS programs.
-    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
-
-
-def _parse_fits(content: bytes, names: list[str]) -> Table:
-    with fits.open(BytesIO(content)) as hdus:
-        hdu, names = select_extension(hdus, names)
-        if hdu.header.get("PIXTYPE") == "HEALPIX":
-            raise InputError("it is a HEALPix map, not a table")
-        table = Table.read(hdu, unit_parse_strict="silent")
-        for number, name in enumerate(hdu.columns.names, 1):
-            ucd = table.meta.pop(f"TUCD{number}", None)
-            description = table.meta.pop(f"TCOMM{number}", None)
-            if isinstance(column := table.columns.get(name), Column):
-                column.meta.update({"ucd": ucd} if ucd else {})
-                column.description = column.description or description
-    table.convert_bytestring_to_unicode()
-    return select_column(table, names)
-
-
-def _parse_votable(text: str) -> Table:
-    if not re.search(r"<(\w+:)?VOTABLE", text):
-        raise InputError("it is a web page or other markup, not a table; download it again")
-    body = re.sub(r"^\s*<\?xml[^>]*>", "", text)  # its declared encoding no longer holds
-    content = BytesIO(f'<?xml version="1.0" encoding="utf-8"?>{body}'.encode())
-    element = votable.parse(content, verify="ignore").get_first_table()
-    table = element.to_table(use_names_over_ids=True)
-    for name in table.colnames:
-        if table[name].dtype == object and all(isinstance(c, str) for c in table[name].data.data):
-            table[name] = table[name].astype(str)
-    return table
+    return text.removeprefix("\ufeff")

@@ -1,75 +1,202 @@
-"""Sky positions from a table's columns, in degrees or sexagesimal."""
+"""Which of a table's columns hold its positions, and in which frame."""
 
 import re
+from collections.abc import Iterator
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import ICRS, BaseCoordinateFrame, Galactic, SkyCoord
 from astropy.table import Table
+from astropy.utils.masked import get_data_and_mask
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .columns import (
-    NUMBER,
-    SEXAGESIMAL,
-    bad_cell,
-    find_column,
-    is_blank,
-    numbers,
-    plain,
-    texts,
-    unit_of,
-)
+from .angles import degrees, join_split
+from .columns import NUMBER, find_column, key, texts
+from .frames import Statement, in_cards, in_column, in_text, settle, table_cards
 
-_RA = ("ra", "raj2000", "raicrs", "ra2000", "radeg", "rightascension", "alphaj2000")
-_DEC = ("dec", "dej2000", "decj2000", "deicrs", "decicrs", "dec2000", "de2000", "dedeg", "decdeg",
-        "de", "decl", "declination", "deltaj2000")  # fmt: skip
+_TAG = r"(?:deg)?(?P<tag>(?:icrs|fk[45])?(?:[bj]?(?:1[89]|20)\d\d0?|[bj]|b?50)?)"
+_RA = re.compile(rf"(?:ra|rightascension|alpha(?=.)){_TAG}")
+_DEC = re.compile(rf"(?:dec|de|decl|declination|delta(?=.)){_TAG}")
+_SHORT_TAGS = {"b": "b1950", "50": "b1950", "b50": "b1950", "j": "j2000"}
 _GLON = ("glon", "gallon", "galacticlongitude", "lii", "l")
 _GLAT = ("glat", "gallat", "galacticlatitude", "bii", "b")
 _SPLIT = ("rah", "ram", "ras", "ded", "dem", "des")
-_PACKED = re.compile(r"([+-]?\d\d)(\d\d)(\d\d([.,]\d*)?)")
+# Longitude, latitude, and the system that these names imply.
+_OTHER_PAIRS = [
+    (("elon", "ecllon", "eclipticlongitude"), ("elat", "ecllat", "eclipticlatitude"), "ecliptic"),
+    (("sglon", "sgl"), ("sglat", "sgb"), "supergalactic"),
+    (("lon", "long", "longitude"), ("lat", "latitude"), None),
+]
+# As photutils names them, the best estimate first.
+_PIXEL_KINDS = ("centroid", "fit", "center", "peak", "init", "0", "pix", "")
+
+
+class NoPositionsError(InputError):
+    """A table has no columns that give positions on the sky."""
 
 
 def row_positions(table: Table) -> SkyCoord:
-    """Return each row's position in the frame that the table uses; NaN where it has none."""
-    ra = find_column(table, _RA, ["pos.eq.ra;meta.main", "pos_eq_ra_main", "pos.eq.ra"])
-    dec = find_column(table, _DEC, ["pos.eq.dec;meta.main", "pos_eq_dec_main", "pos.eq.dec"])
+    """Return each row's position, in a frame that is fully stated; NaN where it has none."""
+    equatorial = _equatorial(table)
     glon = find_column(table, _GLON, ["pos.galactic.lon"])
     glat = find_column(table, _GLAT, ["pos.galactic.lat"])
-    split = [name for part in _SPLIT if (name := find_column(table, [part]))]
-    found = []
-    if len(split) == len(_SPLIT):
-        _refuse_b1950(table, split[0])
-        found.append(_coordinates(*_join_split(table, split), "icrs"))
-    elif ra and dec:
-        _refuse_b1950(table, ra)
-        found.append(_coordinates(_degrees(table, ra, hours=True), _degrees(table, dec), "icrs"))
     # Beside ra and dec, columns l and b may be anything, such as the axes of an ellipse.
-    if glon and glat and not (found and len(glon) == 1):
-        found.append(_coordinates(_degrees(table, glon), _degrees(table, glat), "galactic"))
-    found = found or [column for column in table.itercols() if isinstance(column, SkyCoord)][:1]
-    if not found:
-        raise InputError(
-            f"no positions among its columns ({', '.join(table.colnames[:12])}); it needs a header "
-            "that names ra and dec (J2000) or glon and glat, one name for each field of a row"
-        )
-    if len(found) == 2:
-        apart = found[0].separation(found[1].icrs).deg > 1
-        if 2 * apart.sum() > len(table):
+    if glon and glat and (equatorial is None or len(glon) > 1):
+        galactic = _coordinates(degrees(table, glon), degrees(table, glat), Galactic())
+        if equatorial is None:
+            return galactic
+        if 2 * np.sum(equatorial.icrs.separation(galactic.icrs).deg > 0.3) > len(table):
             raise InputError(
                 "its equatorial and Galactic positions disagree; if ra is in hours, name the "
-                "column 'ra [hours]', or else remove the wrong pair"
+                "column 'ra [hours]'; if it is for B1950, name the columns RAB1950 and DEB1950; "
+                "or else remove the wrong pair"
             )
-    return found[0]
+    found = equatorial if equatorial is not None else next(_other_positions(table), None)
+    if found is None:
+        raise NoPositionsError(
+            f"no positions among its columns ({', '.join(table.colnames[:12])}); it needs a header "
+            "that names ra and dec or glon and glat, one name for each field of a row"
+        )
+    return found
 
 
-def _refuse_b1950(table: Table, name: str) -> None:
-    said = f"{name} {table[name].info.description} {table.meta.get('EQUINOX')}"
-    if "1950" in said and "2000" not in said:
-        raise InputError(f"column {name!r} is for equinox 1950; give J2000 or Galactic positions")
+def pixel_columns(table: Table) -> tuple[str, str] | None:
+    """Return the columns of pixel x and y, under any of photutils' names, if there are any."""
+    for kind in _PIXEL_KINDS:
+        x, y = (find_column(table, [axis + kind]) for axis in "xy")
+        if x and y:
+            return x, y
+    return None
 
 
-def _coordinates(lon: NDArray, lat: NDArray, frame: str) -> SkyCoord:
+def equinox_column(table: Table) -> str | None:
+    """Return the column that gives each row's equinox, as observing lists have one."""
+    if name := find_column(table, ["equinox"]):
+        return name
+    name = find_column(table, ["epoch"])
+    # Any other epoch is a date of observation.
+    if name and {in_text(cell).year for cell in texts(table, name) if cell} <= {1950, 2000}:
+        return name
+    return None
+
+
+def _equatorial(table: Table) -> SkyCoord | None:
+    split = [name for part in _SPLIT if (name := find_column(table, [part]))]
+    ra, dec, tag = _named_pair(table)
+    if not ra and len(split) == len(_SPLIT):
+        ra, angles = split[0], join_split(table, split)
+    else:
+        ra = ra or find_column(table, [], ["pos.eq.ra;meta.main", "pos_eq_ra_main", "pos.eq.ra"])
+        dec = dec or find_column(
+            table, [], ["pos.eq.dec;meta.main", "pos_eq_dec_main", "pos.eq.dec"]
+        )
+        if not (ra and dec):
+            return None
+        angles = degrees(table, ra, hours=True), degrees(table, dec)
+    own = in_column(table, ra, tag)
+
+    def frame(equinox: str) -> BaseCoordinateFrame:
+        def statements() -> Iterator[Statement]:
+            # Lazily, so that a doubtful card does not matter where the column settles it.
+            yield from own
+            yield in_cards({"equinox": equinox})
+            yield in_cards(table_cards(table))
+
+        stated = settle(statements(), equatorial=True)
+        return ICRS() if stated is None else stated
+
+    column = equinox_column(table)
+    if column is None:
+        return _coordinates(*angles, frame(""))
+    equinoxes, icrs = np.array(texts(table, column), str), np.empty((2, len(table)))
+    for equinox in np.unique(equinoxes):
+        converted = _coordinates(*angles, frame(equinox)).icrs
+        rows = equinoxes == equinox
+        icrs[:, rows] = converted.ra.deg[rows], converted.dec.deg[rows]
+    return SkyCoord(*icrs, unit="deg")
+
+
+def _named_pair(table: Table) -> tuple[str, str, str]:
+    """Return the names of right ascension and declination, and the frame's tag in them."""
+    ras, decs = (_tagged(table, pattern) for pattern in (_RA, _DEC))
+    if not (ras and decs):
+        return "", "", ""
+    shared = [tag for tag in ras if tag in decs]
+    if shared:
+        tag = min(shared, key=lambda tag: (tag != "", "2000" not in tag and tag != "icrs"))
+        return ras[tag], decs[tag], tag
+    (ra_tag, ra), (dec_tag, dec) = next(iter(ras.items())), next(iter(decs.items()))
+    years = {in_text(tag).year or 2000 for tag in (ra_tag, dec_tag) if tag}
+    if len(years) > 1:
+        raise InputError(f"columns {ra!r} and {dec!r} are for different equinoxes")
+    return ra, dec, ra_tag or dec_tag
+
+
+def _tagged(table: Table, pattern: re.Pattern) -> dict[str, str]:
+    found: dict[str, str] = {}
+    # Of ra and RA, the first is ours. DE- holds only a sign.
+    for name in sorted(table.colnames, key=lambda name: name not in ("ra", "dec")):
+        if (match := pattern.fullmatch(key(name))) and not name.endswith("-"):
+            tag = _SHORT_TAGS.get(match["tag"], match["tag"])
+            found.setdefault(re.sub(r"([bj]?\d{4})0?$", r" equinox \1", tag), name)
+    return found
+
+
+def _other_positions(table: Table) -> Iterator[SkyCoord]:
+    """Yield the positions in columns of coordinate objects, and in less usual pairs of columns."""
+    # photutils lists a peak and the corners of a box too.
+    names = sorted(table.colnames, key=lambda name: ("centroid" not in name, "bbox" in name))
+    for name in names:
+        if isinstance(column := table[name], SkyCoord):
+            # Its own attributes, such as an equinox, must not pass to later transformations.
+            sphere = column.represent_as("unitspherical")
+            angles = (get_data_and_mask(angle.deg) for angle in (sphere.lon, sphere.lat))
+            lon, lat = (np.where(False if mask is None else mask, np.nan, values)
+                        for values, mask in angles)  # fmt: skip
+            yield _coordinates(lon, lat, column.frame.replicate_without_data())
+    pairs = [
+        (find_column(table, lons), find_column(table, lats), system)
+        for lons, lats, system in _OTHER_PAIRS
+    ]
+    for name in names:
+        stem, _, part = name.rpartition(".")
+        other = {"ra": "dec", "l": "b"}.get(part.lower())
+        if stem and other:
+            system = "galactic" if other == "b" else "equatorial"
+            pairs.append((name, find_column(table, [key(stem + other)]), system))
+    for lon, lat, system in pairs:
+        if lon and lat:
+            yield _coordinates(
+                degrees(table, lon), degrees(table, lat), _stated(table, lon, system)
+            )
+    for name in names:
+        if (angles := _written_pairs(table, name)) is not None:
+            yield _coordinates(*angles, _stated(table, name, None))
+
+
+def _stated(table: Table, name: str, system: str | None) -> BaseCoordinateFrame:
+    said = [Statement(system), *in_column(table, name, name), in_cards(table_cards(table))]
+    frame = settle(said, equatorial=system == "equatorial")
+    if frame is None:
+        raise NoPositionsError(
+            f"it does not state the frame of column {name!r}; in a text file, add a first line "
+            "'# frame: icrs' or '# frame: galactic', and in others a COORDSYS card"
+        )
+    return frame
+
+
+def _written_pairs(table: Table, name: str) -> NDArray | None:
+    """Return the degrees in cells such as ``10.5,-20.0``, as astropy writes a SkyCoord as text."""
+    if getattr(table[name], "dtype", np.dtype(float)).kind not in "SU" or not len(table):
+        return None
+    cells = [cell.split(",") for cell in texts(table, name)]
+    if all(len(cell) == 2 and all(map(NUMBER.fullmatch, cell)) for cell in cells):
+        return np.array(cells, float).T
+    return None
+
+
+def _coordinates(lon: NDArray, lat: NDArray, frame: BaseCoordinateFrame) -> SkyCoord:
     outside = (np.abs(lon) > 360) | (np.abs(lat) > 90)
     if outside.any():
         row = int(np.argmax(outside))
@@ -78,53 +205,3 @@ def _coordinates(lon: NDArray, lat: NDArray, frame: str) -> SkyCoord:
             "sky; check the order and the unit of the columns"
         )
     return SkyCoord(lon * u.deg, lat * u.deg, frame=frame)
-
-
-def _degrees(table: Table, name: str, *, hours: bool = False) -> NDArray:
-    """Return a column of angles in degrees. With `hours`, sexagesimal ones are in hours."""
-    unit = unit_of(table, name) or u.deg
-    unit = u.hourangle if unit == u.hour else unit
-    if not unit.is_equivalent(u.deg):
-        raise InputError(f"column {name!r} is in '{unit}', which is not an angle")
-    if table[name].ndim != 1:
-        raise InputError(f"column {name!r} holds arrays; give one position in each row")
-    if table[name].dtype.kind in "iuf":
-        return unit.to(u.deg, numbers(table, name))
-    values = np.full(len(table), np.nan)
-    for row, cell in enumerate(texts(table, name)):
-        text = plain(cell)
-        if packed := _PACKED.fullmatch(text):
-            text = ":".join(packed.groups()[:3])
-        if NUMBER.fullmatch(text) and not re.match(r"[+-]?\d{4}", text):
-            values[row] = unit.to(u.deg, float(text))
-        elif NUMBER.fullmatch(text.removesuffix("°")) and text.endswith("°"):
-            values[row] = float(text[:-1])
-        elif not is_blank(text):
-            values[row] = _sexagesimal(text, hours=hours)
-            if np.isnan(values[row]):
-                raise bad_cell(name, row, cell, "an angle; write it as 187.25 or 12:29:00.0")
-    return values
-
-
-def _sexagesimal(text: str, *, hours: bool) -> float:
-    """Return degrees, or NaN. astropy's parser warns of 60.0 seconds, and is slow."""
-    match = SEXAGESIMAL.fullmatch(text)
-    if not match:
-        return np.nan
-    parts = [match["whole"], match["minutes"], *filter(None, [match["seconds"]])]
-    parts[-1] += (match["fraction"] or "").replace(",", ".")
-    value = sum(float(part) / 60**place for place, part in enumerate(parts))
-    in_hours = match["mark"] == "h" or (hours and match["mark"] in (":", None))
-    if max(map(float, parts[1:])) > 60 or (in_hours and (value > 24 or match["sign"] == "-")):
-        return np.nan
-    return value * (15 if in_hours else 1) * (-1 if match["sign"] == "-" else 1)
-
-
-def _join_split(table: Table, names: list[str]) -> tuple[NDArray, NDArray]:
-    """Return degrees from the columns RAh, RAm, RAs, DE-, DEd, DEm and DEs."""
-    hour, minute, second, degree, arcmin, arcsec = (numbers(table, name) for name in names)
-    south = np.signbit(degree)
-    if sign := find_column(table, ["de", "design"]):
-        south |= np.array([plain(cell) == "-" for cell in texts(table, sign)], bool)
-    dec = np.abs(degree) + arcmin / 60 + arcsec / 3600
-    return 15 * (hour + minute / 60 + second / 3600), np.where(south, -dec, dec)

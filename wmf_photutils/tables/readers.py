@@ -2,13 +2,15 @@
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Column, QTable, Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from .columns import NAME_KEYS, find_column, key, numbers, texts, unit_of
 from .files import TableLike, naming, read_table
-from .positions import row_positions
+from .frames import CARDS
+from .positions import NoPositionsError, equinox_column, pixel_columns, row_positions
 
 _FREQUENCY = ("frequency", "freq", "nu", "ghz", "wavelength")
 _FLUX = ("fluxdensity", "flux", "snu", "s")
@@ -20,7 +22,8 @@ def read_positions(source: TableLike) -> QTable:
     Parameters
     ----------
     source : path or `~astropy.table.Table`
-        CSV, TSV, ECSV, FITS, VOTable or a WMAP text catalogue, with J2000 or Galactic positions.
+        CSV, TSV, ECSV, FITS, VOTable, another of astropy's text formats or a WMAP text catalogue.
+        A frame or equinox that it states is obeyed; otherwise ``ra`` and ``dec`` are J2000.
         Numbers without a unit are degrees; sexagesimal right ascension is in hours.
 
     Returns
@@ -28,19 +31,57 @@ def read_positions(source: TableLike) -> QTable:
     `~astropy.table.QTable`
         The table's own columns, with ``ra``, ``dec`` (ICRS), ``glon`` and ``glat`` in degrees,
         and ``name`` if it has names. These replace columns that differ from them only in case.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> old = Table({"RA (B1950)": ["12:26:33.2"], "Dec (B1950)": ["+02:19:43"]})
+    >>> print(f"{wmf.read_positions(old)['ra'][0]:.3f}")
+    187.278 deg
     """
     table = read_table(source)
     with naming(source):
-        positions = row_positions(table)
-        icrs, galactic = positions.icrs, positions.galactic
-        missing = np.isnan(icrs.ra.deg + icrs.dec.deg)
-        if missing.any():
-            raise InputError(
-                f"data row {np.argmax(missing) + 1} has no position; fill it in or remove the row"
-            )
-    if name := name_column(table):
-        names = np.array([text.strip() for text in texts(table, name)], str)
-        _put(table, Column(names, "name", description="Name of the source"))
+        _put_sky_positions(table)
+    return _finished(table)
+
+
+def read_places(source: TableLike, *, label: TableLike | None = None) -> QTable:
+    """Read a table as `read_positions` does, or one that gives only pixels, as photutils' do.
+
+    That one gets the columns ``x_centroid`` and ``y_centroid`` in place of those on the sky.
+    `label` is the file that a table in memory came from, for messages.
+    """
+    table = read_table(source)
+    with naming(source if label is None else label):
+        try:
+            _put_sky_positions(table)
+        except NoPositionsError:
+            if not (pixels := pixel_columns(table)):
+                raise
+            x, y = (numbers(table, name, u.pix) for name in pixels)
+            _refuse_blanks(x + y)
+            _put(table, Column(x, "x_centroid", description="Pixel column, from 0"))
+            _put(table, Column(y, "y_centroid", description="Pixel row, from 0"))
+    return _finished(table)
+
+
+def _refuse_blanks(values: NDArray) -> None:
+    if (missing := np.isnan(values)).any():
+        raise InputError(
+            f"data row {np.argmax(missing) + 1} has no position; fill it in or remove the row"
+        )
+
+
+def _put_sky_positions(table: Table) -> None:
+    icrs = SkyCoord(row_positions(table).icrs.frame)
+    galactic = icrs.galactic
+    _refuse_blanks(icrs.ra.deg + icrs.dec.deg)
+    # What the table said of its frame no longer holds, and must not be obeyed a second time.
+    if name := equinox_column(table):
+        table.rename_column(name, f"{name}_input")
+    if "format_version" not in table.meta:
+        table.meta = {card: v for card, v in table.meta.items() if key(str(card)) not in CARDS}
     for name, angle, description in [
         ("ra", icrs.ra, "Right ascension (ICRS)"),
         ("dec", icrs.dec, "Declination (ICRS)"),
@@ -48,6 +89,12 @@ def read_positions(source: TableLike) -> QTable:
         ("glat", galactic.b, "Galactic latitude"),
     ]:
         _put(table, Column(angle.deg, name, unit=u.deg, description=description))
+
+
+def _finished(table: Table) -> QTable:
+    if name := name_column(table):
+        names = np.array([text.strip() for text in texts(table, name)], str)
+        _put(table, Column(names, "name", description="Name of the source"))
     for column in table.itercols():
         # Neither can be part of a Quantity, nor be written without a warning.
         if isinstance(column, Column) and (
@@ -68,6 +115,8 @@ def _put(table: Table, column: Column) -> None:
     """Add `column`, in the place of any that FITS could not tell from it."""
     twins = [name for name in table.colnames if name.lower() == column.name]
     index = table.colnames.index(twins[0]) if twins else None
+    if twins and (ucd := (table[twins[0]].info.meta or {}).get("ucd")):
+        column.meta["ucd"] = ucd
     table.remove_columns(twins)
     table.add_column(column, index=index)
 

@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from ..atomic import PathLike
 from ..errors import InputError
-from .columns import key
+from .columns import in_any_case, key
 
 # A column of values means nothing without the axis that it is tabulated on.
 _AXES = ("ell", "l", "multipole", "frequency", "freq", "nu", "ghz", "wavelength", "wavenumber")
@@ -28,7 +28,9 @@ def select_extension(hdus: fits.HDUList, names: list[str]) -> tuple[fits.BinTabl
     """Return the table that the first of `names` picks, or else the first, and the names left."""
     tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
     if not tables:
-        raise InputError("it is a FITS image or a cut-off file, with no table in it")
+        raise InputError(
+            "it is a FITS image, such as a map, or a cut-off file, with no table in it"
+        )
     if not names:
         return tables[0], []
     wanted = names[0].upper()
@@ -58,12 +60,11 @@ def select_column(table: Table, names: list[str]) -> Table:
     """Return the column that `names` picks, after any axis of multipole or frequency."""
     if not names:
         return table
-    found = [name for name in table.colnames if name.lower() == names[0].lower()]
-    if not found or len(names) > 1:
+    chosen = in_any_case(table, names[0])
+    if chosen is None or len(names) > 1:
         raise InputError(
             f"it has no column {']['.join(names)!r}; its columns are "
             f"{', '.join(table.colnames[:30])}"
         )
-    chosen = names[0] if names[0] in found else found[0]
     axes = [name for name in table.colnames if key(name) in _AXES and name != chosen]
     return table[[*axes[:1], chosen]]

@@ -13,7 +13,17 @@ import astropy.units as u
 from astropy.table import Column, MaskedColumn, Table
 
 from ..errors import InputError
-from .columns import NAME_KEYS, NUMBER, SEXAGESIMAL, is_blank, key, parse_unit, plain
+from .columns import (
+    NAME_KEYS,
+    NUMBER,
+    SEXAGESIMAL,
+    is_blank,
+    key,
+    parse_unit,
+    plain,
+    warn_of_hidden_rows,
+)
+from .own_csv import FORMULA, NOTES
 
 # In order of preference: a comma may be a decimal mark, and a space may be part of a cell.
 _DELIMITERS = "\t;|, "
@@ -35,18 +45,45 @@ def parse_delimited(text: str) -> Table:
     """Return the table in `text`. Without a header its columns are col1, col2 and so on."""
     lines = text.split("\n")
     delimiter, rows = _choose_delimiter(lines)
+    if len(rows) > 1 and all(re.fullmatch(r"\d*[NS]", cell) for cell in rows[1].cells):
+        del rows[1]  # the column types of an RDB file
     first = next((i for i, row in enumerate(rows) if _is_data(row)), len(rows))
     top = _find_header(rows, first, delimiter)
     if top is not None:
         names, body = rows[top].cells, rows[top + 1 :]
     elif first < len(rows):
+        # A first row with a bad cell must not pass for a title.
+        while first and _is_like(rows[first - 1], rows[first]):
+            first -= 1
         body = rows[first:]
         names = _commented_header(lines, body[0], delimiter)
     else:
         raise InputError("it holds no table with two or more columns")
+    start = body[0].line if body else len(lines) + 1
     units = body.pop(0).cells if body and _is_unit_row(body[0]) else []
     body = [row for row in body if row.cells != names]  # joined files repeat their header
-    return _build(names, units, body, delimiter)
+    table = _build(names, units, body, delimiter)
+    hidden = [
+        number
+        for number, line in enumerate(lines, 1)
+        if re.match(r"#\S", line) and _COMMENT.match(line)
+        for row in _split([line.replace("#", "_")], delimiter)
+        if _is_data(row) and len(row.cells) == len(names)
+    ]
+    warn_of_hidden_rows(hidden)
+    # Comments and titles may state the equinox.
+    header = None if top is None else rows[top].line
+    above = [line for n, line in enumerate(lines[: start - 1], 1) if n != header]
+    if comments := [line.strip("# ,;\t") for line in above if line.strip("# ,;\t")]:
+        table.meta["comments"] = comments
+    return table
+
+
+def _is_like(row: _Row, data: _Row) -> bool:
+    return len(row.cells) == len(data.cells) and any(
+        _is_value(cell) and _is_value(below)
+        for cell, below in zip(row.cells, data.cells, strict=True)
+    )
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
@@ -126,7 +163,10 @@ def _commented_header(lines: Sequence[str], first: _Row, delimiter: str) -> list
 
 
 def _build(names: list[str], units: list[str], body: Sequence[_Row], delimiter: str) -> Table:
-    needed = max((i + 1 for i, name in enumerate(names) if name), default=len(names))
+    needed = max(
+        (i + 1 for i, name in enumerate(names) if name and not name.startswith(NOTES)),
+        default=len(names),
+    )
     for row in body:
         if len(row.cells) < needed or any(row.cells[len(names) :]):
             raise InputError(
@@ -144,7 +184,7 @@ def _build(names: list[str], units: list[str], body: Sequence[_Row], delimiter: 
     table = Table()
     for i, title in enumerate(names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
-        if not title and not any(cells):
+        if (not title or title.startswith(NOTES)) and not any(cells):
             continue
         name, unit = _name_and_unit(title or f"col{i + 1}")
         if name in table.colnames:
@@ -185,6 +225,8 @@ def typed_column(name: str, cells: Sequence[str], *, decimal_comma: bool = False
         ]
     else:
         blank = [not cell for cell in cells]
+        # The apostrophe that keeps a spreadsheet from taking text for a formula.
+        values = [c[1:] if c[:1] == "'" and FORMULA.match(c[1:]) else c for c in cells]
     if any(blank):
         return MaskedColumn(values, dtype=kind, mask=blank)
     return Column(values, dtype=kind)

@@ -31,13 +31,13 @@ def is_wmap_catalog(text: str) -> bool:
 def parse_wmap_catalog(text: str) -> Table:
     """Return the catalogue, with ``name``, ``flux_K``, ``flux_K_err`` and so on."""
     fields = _FIELD.findall(text)
-    if not {*_NAME_PARTS} <= {field[4] for field in fields}:
-        raise InputError("its byte-by-byte description is incomplete; download it again")
     lines = {
         number: line
         for number, line in enumerate(text.splitlines(), 1)
         if line.strip() and not line.startswith("#")
     }
+    if not fields or not lines:
+        raise InputError("its description or its rows are missing; download it again")
     # A field runs up to the next one, which mends the backward range and loses no character.
     stops = [int(field[0]) - 1 for field in fields[1:]] + [None]
     table = Table()
@@ -48,7 +48,7 @@ def parse_wmap_catalog(text: str) -> Table:
                 raise InputError(
                     f"line {number} is cut off or shifted: {label} is {cell!r}; download it again"
                 )
-        name = re.sub(r"^e_(flux_.*)", r"\1_err", label.replace("Flux_", "flux_"))
+        name = re.sub(r"^e_(flux_.*)", r"\1_err", re.sub("(?i)flux_", "flux_", label))
         table[name] = typed_column(name, list(cells.values()))
         if unit == "Jy":
             values = numbers(table, name)
@@ -56,9 +56,10 @@ def parse_wmap_catalog(text: str) -> Table:
         elif unit == "deg" and kind == "F":
             table[name].unit = u.deg
         table[name].description = description.strip()
-    parts = zip(*(texts(table, part) for part in _NAME_PARTS), strict=True)
-    names = [f"WMAP J{h:0>2}{m:0>2}{sign or '+'}{d:0>2}{dm:0>2}" for h, m, sign, d, dm in parts]
-    table.add_column(np.array(names, str), name="name", index=0)
+    if {*_NAME_PARTS} <= {*table.colnames}:
+        parts = zip(*(texts(table, part) for part in _NAME_PARTS), strict=True)
+        names = [f"WMAP J{h:0>2}{m:0>2}{s or '+'}{d:0>2}{dm:0>2}" for h, m, s, d, dm in parts]
+        table.add_column(np.array(names, str), name="name", index=0)
     table.meta["bands"] = [
         {"name": band, "frequency_ghz": ghz}
         for band, ghz in WMAP_GHZ.items()

@@ -1,4 +1,4 @@
-"""What FITS and VOTable cannot hold of a table, set aside as JSON notes and put back.
+"""What a file format cannot hold of a table, set aside as JSON notes and put back.
 
 Notes describe columns and never rows, so they stay true when another program drops or sorts rows.
 """
@@ -12,11 +12,15 @@ from urllib.parse import quote, unquote
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Column, MaskedColumn, QTable, Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..version import TABLE_FORMAT_VERSION
+
+FITS_NOTES = "WMFNOTES"
+VOTABLE_NOTES = "wmf_notes"
 
 
 def check_version(meta: dict[str, Any]) -> None:
@@ -50,6 +54,17 @@ def values_and_mask(column: Any) -> tuple[NDArray, NDArray]:
     return values, np.broadcast_to(getattr(column, "mask", False), values.shape)
 
 
+def storable(table: QTable) -> QTable:
+    """Return `table` with its columns of objects, such as coordinates and times, as text."""
+    for name, column in list(table.columns.items()):
+        if isinstance(column, SkyCoord):
+            table[name] = np.array(column.icrs.to_string("decimal", precision=7), str)
+            table[name].description = "Right ascension and declination in degrees (ICRS)"
+        elif not isinstance(column, np.ndarray) or column.dtype.kind not in "biufSU":
+            table[name] = np.array(["" if cell is None else str(cell) for cell in column], str)
+    return table
+
+
 def escape(text: str, *, ascii_only: bool = False) -> str:
     """Percent-encode what a format would lose: outer spaces, control signs, perhaps non-ASCII."""
     last = len(text) - 1
@@ -75,6 +90,29 @@ def changed_texts(values: NDArray, change: Callable[[str], str]) -> NDArray:
     return np.array(texts, dtype=str).reshape(values.shape)
 
 
+def describe(column: Any) -> dict[str, Any]:
+    """Return all that there is to a column but its name, values and mask."""
+    values, _ = values_and_mask(column)
+    return {
+        "dtype": "str" if values.dtype.kind == "U" else values.dtype.name,
+        "shape": values.shape[1:],
+        "masked": hasattr(column, "mask"),
+        "unit": None if column.info.unit is None else column.info.unit.to_string(),
+        "description": column.info.description,
+        "format": column.info.format if isinstance(column.info.format, str) else None,
+        "meta": plain_values(column.info.meta or {}),
+    }
+
+
+def described(values: NDArray, mask: NDArray, note: dict[str, Any]) -> Column:
+    """Undo `describe`."""
+    unit = None if note["unit"] is None else u.Unit(note["unit"], parse_strict="silent")
+    info = {name: note.get(name) for name in ("description", "format", "meta")}
+    if note["masked"]:
+        return MaskedColumn(values, mask=mask, unit=unit, **info)
+    return Column(values, unit=unit, **info)
+
+
 def take_notes(table: QTable, *, ascii_only: bool) -> tuple[Table, str]:
     """Return a table that FITS or VOTable holds without loss, and notes to restore it."""
     encode = partial(escape, ascii_only=ascii_only)
@@ -82,14 +120,7 @@ def take_notes(table: QTable, *, ascii_only: bool) -> tuple[Table, str]:
     for name, column in table.columns.items():
         values, mask = values_and_mask(column)
         stored_name = escape(name, ascii_only=True)
-        notes[stored_name] = {
-            "dtype": "str" if values.dtype.kind == "U" else values.dtype.name,
-            "shape": values.shape[1:],
-            "masked": hasattr(column, "mask"),
-            "unit": None if column.info.unit is None else column.info.unit.to_string(),
-            "description": column.info.description,
-            "format": column.info.format if isinstance(column.info.format, str) else None,
-        }
+        notes[stored_name] = describe(column)
         if values.dtype.kind == "U":
             values = np.where(mask, "", changed_texts(values, encode))
         elif values.dtype.kind == "f":
@@ -103,13 +134,13 @@ def take_notes(table: QTable, *, ascii_only: bool) -> tuple[Table, str]:
     return plain, json.dumps({"meta": table.meta, "columns": notes}, separators=(",", ":"))
 
 
-def apply_notes(plain: Table, text: str | None) -> QTable:
+def apply_notes(plain: Table, text: str | None) -> Table:
     """Undo `take_notes`. Columns that the notes do not know stay as they were read."""
     if text is None:
-        return QTable(plain)
+        return plain
     notes = json.loads(text)
     check_version(notes["meta"])
-    table = QTable(meta=notes["meta"])
+    table = Table(meta=notes["meta"])
     for name, column in plain.columns.items():
         if name in notes["columns"]:
             table[unescape(name)] = _restore(column, notes["columns"][name])
@@ -130,9 +161,46 @@ def _restore(column: Column, note: dict[str, Any]) -> Column:
         if values.dtype.kind == "f":
             values[mask] = np.nan
             mask = np.isnan(values)
-    unit = None if note["unit"] is None else u.Unit(note["unit"], parse_strict="silent")
-    info = {"unit": unit, "description": note["description"], "format": note["format"]}
-    return MaskedColumn(values, mask=mask, **info) if note["masked"] else Column(values, **info)
+    return described(values, mask, note)
+
+
+def take_ecsv_notes(table: QTable) -> QTable:
+    """Return a copy in which a column that astropy would alter is encoded, and says so."""
+    table = table.copy()
+    note: dict[str, object]
+    for name, column in list(table.columns.items()):
+        if len(table) == 0 and len(column.shape) > 1:
+            note = {"cell_shape": list(column.shape[1:])}
+            table[name] = column.reshape(0)
+        elif isinstance(column, Column) and column.dtype.kind in "SU" and _ecsv_would_alter(column):
+            note = {"percent_encoded": True}
+            table[name] = _with_texts(column, lambda text: escape(text).replace("#", "%23"))
+        else:
+            continue
+        table[name].info.meta = {**(column.info.meta or {}), **note}
+    return table
+
+
+def apply_ecsv_notes(table: Table) -> Table:
+    """Undo `take_ecsv_notes`."""
+    check_version(table.meta)
+    for name, column in list(table.columns.items()):
+        note = column.info.meta or {}
+        if shape := note.pop("cell_shape", None):
+            table[name] = column.reshape(0, *shape)
+        elif note.pop("percent_encoded", False):
+            table[name] = _with_texts(column, unescape)
+    return table
+
+
+def _ecsv_would_alter(column: Column) -> bool:
+    texts = values_and_mask(column)[0].ravel().tolist()
+    return any(text != text.strip() or text[:1] == "#" or not text.isprintable() for text in texts)
+
+
+def _with_texts(column: Column, change: Callable[[str], str]) -> Column:
+    values, mask = values_and_mask(column)
+    return described(changed_texts(values, change), mask, describe(column))
 
 
 def _standard_unit(unit: u.UnitBase | None) -> u.UnitBase | None:
