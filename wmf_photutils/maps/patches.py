@@ -1,0 +1,236 @@
+"""The pixels of a flat map under one tile. They are all that a worker receives."""
+
+import pickle
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, sparse
+
+from ..disk_arrays import release
+from ..readers.pixels import chunks
+from .cells import SkyCell
+from .cutout import centred_wcs, local_axes
+from .cylinder import Cylinder, nearest_turn, recentred
+from .flat import MapStack
+from .geometry import pixel_side, unit_vectors
+
+# As for HEALPix tiles: the kernel's width and the grid's step in pixels of the map, the steps that
+# the kernel spans, and the share of the margin over which the maps may be faded out.
+_BLUR, _STEP, _TAPS, _RIM = 0.5, 0.6, 6, 0.6
+_PIXELS_AT_ONCE = 40_000
+# The share of a kernel that must have been observed.
+_COVERED = 0.9
+
+
+@dataclass(frozen=True)
+class FlatPatch:
+    """A rectangle of a flat map, which starts at pixel `origin` (x, y) of a map `width` wide.
+
+    On a CAR map, which has a `grid`, it may run off one end and on at the other.
+    """
+
+    stack: MapStack
+    origin: tuple[int, int]
+    width: int
+    grid: Cylinder | None = None
+
+    @property
+    def index(self) -> tuple[slice, NDArray]:
+        """The rows and the columns of the whole map that the patch holds."""
+        (left, bottom), (ny, nx) = self.origin, self.stack.shape
+        return slice(bottom, bottom + ny), _columns(slice(left, left + nx), self.grid)
+
+    def field(self) -> MapStack:
+        """Return the flat maps to search."""
+        return self.stack
+
+    def to_places(self, positions: NDArray) -> NDArray:
+        """Return pixel positions in the field as places in the whole map."""
+        places = positions + self.origin
+        if self.grid is None:
+            return places
+        return nearest_turn(places, self.grid.middle, self.grid.period)
+
+    def from_places(self, places: NDArray) -> NDArray:
+        """Return places in the whole map as pixel positions in the field."""
+        period = np.inf if self.grid is None else self.grid.period
+        return nearest_turn(places - self.origin, (self.stack.shape[1] - 1) / 2, period)
+
+    def observed(self) -> tuple[NDArray, NDArray, float]:
+        """Return the indices and places of the observed pixels, and one pixel's solid angle."""
+        return *self._observed(), pixel_side(self.stack) ** 2
+
+    def _observed(self) -> tuple[NDArray, NDArray]:
+        rows, columns = np.nonzero(~self.stack.holes)
+        x, y = self.index[1][columns], rows + self.origin[1]
+        return y * self.width + x, np.column_stack([x, y])
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvedPatch(FlatPatch):
+    """A part of a CAR map that is too curved to be searched as it is.
+
+    Its pixels are spread over an equal-area grid by one Gaussian kernel, weighted by their areas.
+    Interpolation would skip most of them near a pole, and so raise the noise.
+    """
+
+    grid: Cylinder
+    cell: SkyCell
+    step: float
+    shape: tuple[int, int]
+    rim: float
+
+    @classmethod
+    def cut(
+        cls, stack: MapStack, cell: SkyCell, half: NDArray, margin: float, ell_max: float
+    ) -> Self:
+        """Return what is needed for a field of `half` + `margin` radians each way (x, y)."""
+        grid = cell.grid
+        assert grid is not None
+        along, across = np.radians(np.abs(grid.steps))
+        lat = np.radians(abs(cell.center[1]))
+        widest = along * np.cos(max(lat - half[1] - margin, 0))
+        # Maps with far more pixels than their beams need go onto a coarser grid.
+        step = _STEP * max(across, widest, 2.4 / ell_max)
+        nx, ny = (fft.next_fast_len(int(np.ceil(2 * (h + margin) / step)), True) for h in half)
+        radius = 2 * np.arcsin(min(np.hypot(nx + _TAPS, ny + _TAPS) * step / 4, 1))
+        span = np.arcsin(np.sin(radius) / np.cos(lat)) if lat + radius < np.pi / 2 else np.pi
+        x, y = grid.places(unit_vectors(*np.array(cell.center))[None])[0]
+        rows = span_of(y, radius / across, stack.shape[0])
+        columns = span_of(x, span / along, stack.shape[1], grid)
+        return cls(
+            copied(part(stack, rows, columns, grid), stack),
+            (columns.start, rows.start),
+            stack.shape[1],
+            grid=grid,
+            cell=cell,
+            step=float(step),
+            shape=(ny, nx),
+            rim=_RIM * margin,
+        )
+
+    def to_places(self, positions: NDArray) -> NDArray:
+        """Return pixel positions in the field as places in the whole map."""
+        projected = (positions - (np.array(self.shape[::-1]) - 1) / 2) * self.step
+        square = np.sum(projected**2, axis=1, keepdims=True)
+        local = np.hstack([projected * np.sqrt(1 - square / 4), 1 - square / 2])
+        return self.grid.places(local @ local_axes(*self.cell.center))
+
+    def from_places(self, places: NDArray) -> NDArray:
+        """Return places in the whole map as pixel positions in the field."""
+        projected = equal_area(self.grid.directions(places), self.cell.center)
+        return projected / self.step + (np.array(self.shape[::-1]) - 1) / 2
+
+    def observed(self) -> tuple[NDArray, NDArray, float]:
+        """Return the indices and places of the cell's observed pixels, and their mean area."""
+        pixels, places = self._observed()
+        own = np.zeros(len(pixels), bool)
+        for piece in chunks(len(pixels)):
+            own[piece] = self.cell.depth(places[piece]) >= 0
+        area = self.grid.row_areas(places[own, 1]).sum() / max(own.sum(), 1)
+        return pixels[own], places[own], float(area)
+
+    def field(self) -> MapStack:
+        """Return the flat maps to search."""
+        stack, n_bands = self.stack, len(self.stack)
+        sums = self._spread()
+        covered = sums[0] / (2 * np.pi * (self.step * _BLUR / _STEP) ** 2) > _COVERED
+        means = sums[1:] / np.where(covered, sums[0], np.nan)
+        wcs = centred_wcs(*self.cell.center, "icrs", np.degrees(self.step), self.shape, "ZEA")
+        terms = stack.wcs.wcs  # type: ignore[union-attr]
+        wcs.wcs.ctype = [name.replace("-CAR", "-ZEA") for name in terms.ctype]
+        wcs.wcs.radesys, wcs.wcs.equinox = terms.radesys, terms.equinox
+        wcs.wcs.set()
+        spacing = self.step / _STEP
+        window = replace(
+            stack.window,
+            ell_max=min(stack.window.ell_max, np.pi / spacing),
+            blur=float(np.hypot(stack.window.blur, _BLUR * spacing)),
+        )
+        variance = None if stack.variance is None else means[n_bands:]
+        return replace(
+            stack, data=means[:n_bands], variance=variance, wcs=wcs, window=window, rim=self.rim
+        )
+
+    def _spread(self) -> NDArray:
+        """Return Σ w, Σ w T and Σ w σ² A on the grid, where w is the kernel times the area A."""
+        stack = self.stack
+        ny, nx = (n + 2 * _TAPS for n in self.shape)
+        sums = np.zeros((ny * nx, 1 + len(stack) * (1 if stack.variance is None else 2)))
+        observed = np.flatnonzero(~stack.holes)
+        for piece in chunks(len(observed), _PIXELS_AT_ONCE):
+            rows, columns = np.divmod(observed[piece], stack.shape[1])
+            places = np.column_stack([columns, rows]) + self.origin
+            area = self.grid.row_areas(places[:, 1])
+            layers = [np.ones(len(rows)), *stack.data[:, rows, columns]]
+            if stack.variance is not None:
+                layers += list(stack.variance[:, rows, columns] * area / self.step**2)
+            kernel = _kernel(self.from_places(places) + _TAPS, (ny, nx))
+            sums += kernel @ (np.column_stack(layers) * area[:, None])
+        return np.array(sums.T.reshape(-1, ny, nx)[:, _TAPS:-_TAPS, _TAPS:-_TAPS], order="C")
+
+
+def equal_area(directions: NDArray, center: tuple[float, float]) -> NDArray:
+    """Return the zenithal equal-area projection about a longitude and latitude in degrees."""
+    local = directions @ local_axes(*center).T
+    return local[:, :2] * np.sqrt(2 / np.maximum(1 + local[:, 2:], 1e-12))
+
+
+def _kernel(positions: NDArray, shape: tuple[int, int]) -> sparse.csc_array:
+    """Return the matrix that spreads samples at `positions` (x, y) over a grid's pixels."""
+    ny, nx = shape
+    # Samples that miss the grid fall on its border, which is cut away.
+    positions = np.clip(np.nan_to_num(positions), _TAPS / 2 - 1, np.array([nx, ny]) - _TAPS / 2 - 1)
+    nodes = np.floor(positions).astype(int)[:, :, None] + np.arange(_TAPS) + 1 - _TAPS // 2
+    taps = np.exp(-0.5 * ((nodes - positions[:, :, None]) * (_STEP / _BLUR)) ** 2)
+    weights = taps[:, 1, :, None] * taps[:, 0, None, :]
+    targets = nodes[:, 1, :, None] * nx + nodes[:, 0, None, :]
+    starts = np.arange(0, weights.size + 1, _TAPS**2)
+    return sparse.csc_array((weights.ravel(), targets.ravel(), starts), (ny * nx, len(nodes)))
+
+
+def span_of(at: float, half: float, length: int, grid: Cylinder | None = None) -> slice:
+    """Return the pixels of an axis within `half` of `at`; with a `grid`, round the sky too."""
+    start, stop = round(at - half + 0.5), round(at + half + 0.5)
+    if grid is not None and grid.closed:
+        return slice(start, min(stop, start + int(grid.period)))
+    if grid is not None and (start + grid.period < length or stop > grid.period):
+        return slice(0, length)
+    return slice(max(start, 0), min(stop, length))
+
+
+def within_reach(stack: MapStack) -> MapStack:
+    """Return the maps with a WCS that has coordinates for all their pixels."""
+    wcs = recentred(stack.wcs, stack.shape)
+    return stack if wcs is stack.wcs else replace(stack, wcs=wcs)
+
+
+def part(stack: MapStack, rows: slice, columns: slice, grid: Cylinder | None) -> MapStack:
+    """Return a rectangle of a map. The columns of a closed `grid` may pass either of its ends."""
+    inside = columns.start >= 0 and columns.stop <= stack.shape[1]
+    index = np.s_[:, rows, columns if inside else _columns(columns, grid)]
+    data, wcs = stack.data[index], None
+    if stack.wcs is not None and inside:
+        wcs = stack.wcs[rows, columns]
+    elif stack.wcs is not None:
+        wcs = stack.wcs[rows, :]
+        wcs.wcs.crpix[0] -= columns.start
+        wcs.array_shape = data.shape[1:]
+    variance = None if stack.variance is None else stack.variance[index]
+    return within_reach(replace(stack, data=data, variance=variance, wcs=wcs))
+
+
+def copied(piece: MapStack, whole: MapStack) -> MapStack:
+    """Return a piece of a map with arrays of its own, just as a worker would receive it."""
+    data = np.array(piece.data, order="C")
+    variance = None if piece.variance is None else np.array(piece.variance, order="C")
+    release(whole.data, whole.variance)
+    # Pickling rounds a WCS to the digits of a header.
+    return replace(piece, data=data, variance=variance, wcs=pickle.loads(pickle.dumps(piece.wcs)))
+
+
+def _columns(columns: slice, grid: Cylinder | None) -> NDArray:
+    indices = np.arange(columns.start, columns.stop)
+    return indices % int(grid.period) if grid is not None and grid.closed else indices
