@@ -2,14 +2,16 @@
 
 import argparse
 import pkgutil
-import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import NoReturn
 
+from ..atomic import claim_folder
 from ..errors import InputError, TileError, on_command_line
 from ..version import __version__
 from . import commands
+from .console import forgiving_streams, plain_warnings, say
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,19 +32,30 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        usage = command.format_usage()
+        writes_results = "--output DIR" in usage and "--overwrite" in usage
+        command.set_defaults(run=module.run, writes_results=writes_results)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``wmf`` and return its exit status."""
-    args = build_parser().parse_args(argv)
-    try:
-        with on_command_line():
-            return args.run(args) or 0
-    except (InputError, TileError, OSError) as error:
-        print("wmf: error:", " ".join(str(error).split()), file=sys.stderr)
+    with forgiving_streams():
+        try:
+            args = build_parser().parse_args(argv)
+            with on_command_line(), plain_warnings(), _claim_output(args):
+                return args.run(args) or 0
+        except (InputError, TileError, OSError) as error:
+            say("error", error, *getattr(error, "__notes__", ()))
+        except MemoryError as error:
+            say(
+                "error", f"memory ran out ({str(error) or 'no detail'}); ask for less, or free some"
+            )
+        except KeyboardInterrupt as error:
+            say("stopped", *getattr(error, "__notes__", ["run the same command to start again"]))
+            return 130
         return 1
-    except KeyboardInterrupt:
-        print("wmf: stopped", file=sys.stderr)
-        return 130
+
+
+def _claim_output(args: argparse.Namespace) -> AbstractContextManager[None]:
+    return claim_folder(args.output) if args.writes_results else nullcontext()

@@ -1,5 +1,6 @@
 """Maps as FITS files: images with their WCS, and HEALPix tables."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from ..disk_arrays import release
 from ..maps.flat import MapStack
+from ..maps.healpix import HealpixStack
 from ..maps.stamps import Stack, window_of
 from ..readers.pixels import chunks
 from ..version import __version__
@@ -18,34 +21,54 @@ _COORDSYS = {"galactic": "G", "icrs": "C", "barycentricmeanecliptic": "E"}
 
 
 def write_map(values: NDArray, grid: Stack, unit: u.UnitBase, path: Path, **cards: Any) -> None:
-    """Write one map on the grid of a stack, with NaN in its holes."""
-    values = np.asarray(values, np.float32)
+    """Write one map on the grid of a stack, with NaN in its holes.
+
+    Of HEALPix maps that cover less than half of the sky, only the observed pixels are written.
+    """
+    flat = np.asarray(values).reshape(-1)
     unit_text = "K_CMB" if unit == u.K else unit.to_string()
     cards["CREATOR"] = f"wmf_photutils {__version__}"
+    pieces = (flat[piece].astype(">f4") for piece in chunks(len(flat)))
     if isinstance(grid, MapStack):
         header = fits.Header() if grid.wcs is None else grid.wcs.to_header(relax=True)
         header.update(BUNIT=unit_text, **cards)
-        fits.PrimaryHDU(values, header).writeto(path)
-        return
+        header = fits.PrimaryHDU(np.zeros((1, 1), np.float32), header).header
+        header.update(NAXIS1=np.shape(values)[1], NAXIS2=np.shape(values)[0])
+        headers = [header]
+    else:
+        row = np.dtype([("SIGNAL", ">f4")])
+        n_rows = sum(len(pixels) for pixels in _observed(grid))
+        if 2 * n_rows < len(flat):
+            row = np.dtype([("PIXEL", ">i4" if len(flat) < 2**31 else ">i8"), *row.descr])
+            pieces = (np.rec.fromarrays([some, flat[some]], row) for some in _observed(grid))
+            layout: dict[str, Any] = {"NAXIS2": n_rows, "INDXSCHM": "EXPLICIT", "OBJECT": "PARTIAL"}
+        else:
+            layout = {"NAXIS2": len(flat), "FIRSTPIX": 0, "LASTPIX": len(flat) - 1}
+            layout["INDXSCHM"] = "IMPLICIT"
+        header = fits.BinTableHDU(np.zeros(1, row)).header
+        header[f"TUNIT{len(row)}"] = unit_text
+        header.update(
+            PIXTYPE="HEALPIX",
+            ORDERING="NESTED" if grid.nested else "RING",
+            COORDSYS=_COORDSYS[grid.frame],
+            NSIDE=grid.nside,
+            **layout,
+            **cards,
+        )
+        headers = [fits.PrimaryHDU().header, header]
     # Written in pieces, since healpy and astropy would first copy the map several times over.
-    header = fits.BinTableHDU(np.zeros(1, [("SIGNAL", np.float32)])).header
-    header.update(
-        NAXIS2=len(values),
-        TUNIT1=unit_text,
-        PIXTYPE="HEALPIX",
-        ORDERING="NESTED" if grid.nested else "RING",
-        COORDSYS=_COORDSYS[grid.frame],
-        NSIDE=grid.nside,
-        FIRSTPIX=0,
-        LASTPIX=len(values) - 1,
-        INDXSCHM="IMPLICIT",
-        **cards,
-    )
     with path.open("wb") as file:
-        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
-        for piece in chunks(len(values)):
-            file.write(values[piece].astype(">f4").tobytes())
+        file.write("".join(header.tostring() for header in headers).encode("ascii"))
+        for piece in pieces:
+            file.write(piece.tobytes())
+            release(flat)
         file.write(bytes(-file.tell() % _FITS_BLOCK))
+
+
+def _observed(sky: HealpixStack) -> Iterator[NDArray]:
+    """Yield, a piece at a time, the pixels that have a value in any band."""
+    for piece in chunks(sky.data.shape[1]):
+        yield piece.start + np.flatnonzero(np.isfinite(sky.data[:, piece]).any(axis=0))
 
 
 def write_bands(stack: Stack, folder: Path, prefix: str) -> None:

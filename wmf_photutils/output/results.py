@@ -6,13 +6,14 @@ from pathlib import Path
 import astropy.units as u
 from astropy.table import QTable
 
-from ..atomic import PathLike, atomic_folder
+from ..atomic import PathLike, atomic_folder, refuse_existing
 from ..detection.result import Detection
 from ..errors import InputError
 from ..survey.search import Survey
 from .field_plot import field_figure
 from .map_files import write_map
 from .overlays import write_regions
+from .result_record import PICTURE, record, remove_earlier
 from .source_files import write_sources
 from .survey_plots import survey_figure
 
@@ -40,7 +41,17 @@ def write_results(
     formats : sequence of str, optional
         Further forms of the table ("fits", "vot", "csv") or of the overlay ("crtf").
     overwrite : bool, optional
-        Whether to replace existing files.
+        Whether to replace existing files. The other files of an earlier result are then removed.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import wmf_photutils as wmf
+    >>> detection = wmf.WMFStarFinder().detect(wmf.simulate_field(seed=0, shape=128))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     wmf.write_results(detection, folder)
+    ...     "sources.ecsv" in os.listdir(folder)
+    True
     """
     if not isinstance(result, Detection | Survey):
         raise InputError(
@@ -58,4 +69,11 @@ def write_results(
         else:
             snr, figure = result.snr.data, field_figure(result, sources)
         write_map(snr, result.maps, u.one, scratch / "snr.fits", FILTER=sources.meta["filter"])
-        figure.savefig(scratch / "overview.png", dpi=90, pil_kwargs={"compress_level": 2})
+        # The picture comes last, since it lists the others.
+        figure.savefig(
+            scratch / PICTURE, dpi=90, metadata=record(scratch), pil_kwargs={"compress_level": 2}
+        )
+        if overwrite:
+            names = {path.name for path in scratch.iterdir()}
+            refuse_existing((Path(folder, name) for name in names), overwrite=True)
+            remove_earlier(Path(folder), keep=names)
