@@ -1,132 +1,169 @@
-"""Running tasks on Dask: on this machine's threads, or on a cluster."""
+"""Running jobs on a Dask cluster, without ever waiting for one that has gone."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
-from threading import Lock
+from threading import Event
 from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import threadpool_limits
+import cloudpickle
 
-from ..errors import InputError
+from ..errors import InputError, TileError, option
+from ..version import __version__
+from .workers import Job, attempt
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 10
 _WAIT_FOR_WORKERS_SECONDS = 120
+# A batch system may replace a lost worker within this time.
+_WAIT_FOR_NEW_WORKERS_SECONDS = 30
+_ANSWER_SECONDS = 30
+_POLL_SECONDS = 0.5
 
-Job = Callable[[], Any]
 
-
-def run_jobs(
+def run_on_cluster(
     numbers: Sequence[int],
     prepare: Callable[[int], Job],
     finish: Callable[[int, Any], None],
-    scheduler: "Client | str | None",
-    workers: int | None,
+    scheduler: "Client | str",
 ) -> None:
     """Run a job for each number, and hand `finish` its result or the exception that it raised.
 
-    `prepare` and `finish` run in this process. Only a few more jobs are prepared than can run at
-    once, so their inputs are never all in memory.
+    Only a few more jobs are prepared than can run at once, so their inputs are never all in
+    memory. They travel inside their task, which lets Dask redo it if its worker dies.
     """
-    if workers is not None and (scheduler is not None or workers < 1):
-        raise InputError("workers must be at least 1, and only applies without a scheduler")
-    if scheduler is None:
-        _run_here(numbers, prepare, finish, workers)
-        return
-    with ExitStack() as stack:
-        client = (
-            stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
-        )
-        _run_on_cluster(numbers, prepare, finish, client)
+    from distributed import KilledWorker
 
-
-class _Guarded:
-    """A job that returns its exception. As an object, Dask has no reason to search through it."""
-
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self.__name__ = "wmf-tile"
-
-    def __call__(self) -> Any:
+    waiting, running, news = iter(numbers), dict[Any, int](), Event()
+    with _connected(scheduler) as client:
+        remote, patience = _checked_runner(), _WAIT_FOR_WORKERS_SECONDS
+        with _scheduler_needed():
+            answer = client.sync(
+                _ask_scheduler, client, partial(remote, None), callback_timeout=_ANSWER_SECONDS
+            )
+        _require_same_version("the Dask scheduler", answer[0])
         try:
-            return self._job()
-        except Exception as error:  # noqa: BLE001
-            return error
+            for _ in numbers:
+                done = None
+                while done is None:
+                    with _scheduler_needed():
+                        room = 2 * _threads(client, patience) - len(running)
+                    patience = _WAIT_FOR_NEW_WORKERS_SECONDS
+                    for number in islice(waiting, max(room, 0)):
+                        payload = cloudpickle.dumps(partial(attempt, prepare(number)))
+                        with _scheduler_needed(), warnings.catch_warnings():
+                            warnings.filterwarnings("ignore", "Sending large graph")
+                            future = client.submit(remote, payload, pure=False)
+                        running[future] = number
+                        future.add_done_callback(lambda _: news.set())
+                    if not any(future.done() for future in running):
+                        news.wait(_POLL_SECONDS)
+                    news.clear()
+                    done = next((future for future in running if future.done()), None)
+                with _scheduler_needed():
+                    try:
+                        version, result = done.result()
+                    except KilledWorker:
+                        version = __version__
+                        result = TileError("every Dask worker that took it died; give them memory")
+                _require_same_version("a Dask worker", version)
+                finish(running.pop(done), result)
+        finally:
+            for future in running:
+                future.release()
 
 
-def _run_here(
-    numbers: Sequence[int],
-    prepare: Callable[[int], Job],
-    finish: Callable[[int, Any], None],
-    workers: int | None,
-) -> None:
-    """Threads share the maps' memory, open no port, and need no guard in the user's script."""
-    from dask.system import CPU_COUNT
-    from dask.threaded import get
-
-    lock = Lock()
-
-    def run(number: int) -> None:
-        result = _Guarded(prepare(number))()
-        with lock:
-            finish(number, result)
-
-    graph = {f"wmf-tile-{number}": (run, number) for number in numbers}
-    with threadpool_limits(1), ThreadPoolExecutor(workers or CPU_COUNT) as pool:
-        get(graph, list(graph), pool=pool)
+async def _ask_scheduler(client: "Client", question: Job) -> Any:
+    return await client.run_on_scheduler(question)
 
 
-def _connect(address: str) -> "Client":
+def _checked_runner() -> Callable[[bytes | None], tuple[str | None, Any]]:
+    """Return a function that gives its host's version of this package, and a job's result.
+
+    Being local, it is pickled with its code, so it runs where the package is missing. Every job
+    goes through it, since workers may join at any time.
+    """
+    wanted, package = __version__, __name__.partition(".")[0]
+
+    def wmf_tile(payload: bytes | None) -> tuple[str | None, Any]:
+        import importlib
+        import pickle
+
+        try:
+            version = importlib.import_module(package).__version__
+        except (ImportError, AttributeError):
+            return None, None
+        return version, pickle.loads(payload)() if payload and version == wanted else None
+
+    return wmf_tile
+
+
+def _require_same_version(host: str, version: str | None) -> None:
+    if version != __version__:
+        has = "lacks wmf_photutils" if version is None else f"has wmf_photutils {version}"
+        raise InputError(
+            f"{host} {has}; install version {__version__} there and start it again, or leave out "
+            f"{option('scheduler')} to run on this machine"
+        )
+
+
+def _threads(client: "Client", patience: float) -> int:
+    """Return how many jobs the cluster can run at once, waiting `patience` seconds for any."""
+    deadline = time.monotonic() + patience
+    while not (count := sum(client.nthreads(callback_timeout=_ANSWER_SECONDS).values())):
+        if time.monotonic() > deadline:
+            raise TileError(
+                f"the Dask scheduler has had no workers for {patience:g} s; start some with "
+                "'dask worker'"
+            )
+        time.sleep(_POLL_SECONDS)
+    return int(count)
+
+
+@contextmanager
+def _scheduler_needed() -> Iterator[None]:
+    """Turn each way in which Dask shows a lost scheduler into one error."""
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
+    # A client that has lost its scheduler sets that attribute to None.
+    except (CancelledError, ClosedClientError, OSError, AttributeError) as error:
+        raise ConnectionError("the Dask scheduler was lost; start it again") from error
+
+
+@contextmanager
+def _connected(scheduler: "Client | str") -> Iterator["Client"]:
+    """Yield the user's client as it is, or one of our own that logs no tracebacks."""
     from distributed import Client
 
+    if not isinstance(scheduler, str):
+        yield scheduler
+        return
+    log = logging.getLogger("distributed")
+    levels = {one: one.level for one in (log, log.getChild("client"))}
+    for one in levels:
+        one.setLevel(logging.CRITICAL + 1)
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot reach a Dask scheduler at {address} ({error}); check the address, or leave "
-            "it out to run on this machine"
-        ) from None
-
-
-def _run_on_cluster(
-    numbers: Sequence[int],
-    prepare: Callable[[int], Job],
-    finish: Callable[[int, Any], None],
-    client: "Client",
-) -> None:
-    """Send the inputs inside their task, which lets Dask redo it if its worker dies."""
-    from distributed import KilledWorker, as_completed
-    from distributed.client import ClosedClientError
-    from distributed.comm import CommClosedError
-
-    try:
-        client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)
-    except TimeoutError:
-        raise InputError(
-            "the Dask scheduler has no workers; start some with 'dask worker'"
-        ) from None
-    waiting, completed = iter(numbers), as_completed(loop=client.loop)
-    running: dict[Any, int] = {}
-    try:
-        while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
-            for number in islice(waiting, max(room, 0)):
-                future = client.submit(_Guarded(prepare(number)), pure=False)
-                running[future] = number
-                completed.add(future)
-            if not running:
-                return
-            future = next(completed)
-            try:
-                result = future.result()
-            except KilledWorker as error:
-                result = error
-            finish(running.pop(future), result)
-    except (CancelledError, ClosedClientError, CommClosedError) as error:
-        raise OSError(
-            f"the Dask scheduler was lost ({error}). Finished tiles are kept; run again to resume"
-        ) from error
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot reach a Dask scheduler at {scheduler} ({error}); check the address, or "
+                f"leave out {option('scheduler')} to run on this machine"
+            ) from None
+        try:
+            yield client
+        finally:
+            with suppress(OSError, CancelledError):
+                client.close(timeout=_CONNECT_SECONDS)
+    finally:
+        for one, level in levels.items():
+            one.setLevel(level)

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..detection.finders import FilterFinderBase, WMFStarFinder
-from ..errors import InputError
+from ..errors import InputError, option
 from ..instruments.bands import widest_fwhm
 from ..instruments.quantities import positive
+from ..maps.cylinder import Cylinder
 from ..maps.geometry import sky_positions
 from ..maps.healpix import HealpixStack
 from ..maps.stamps import Stack, require_calibration
+from ..memory import require_memory
 from ..simulation.injection import inject_sources
 from ..simulation.matching import match_truth
 from .search import Survey, search_sky
@@ -27,6 +29,10 @@ _SPACING = 6
 _CLEARANCE = 1.5
 # Sources above this many times the flux limit may raise the errors of fainter ones.
 _BRIGHT = 10
+# The default fluxes, in units of the flux limit.
+_LEVELS = (0.5, 0.7, 0.85, 1, 1.2, 1.5, 2.5, 6)
+# For each injected source, 20 trial positions and their coordinates are held at once.
+_BYTES_A_SOURCE = 2000
 
 _DESCRIPTIONS = {
     "flux": "Injected flux density at the reference frequency",
@@ -71,9 +77,23 @@ def measure_completeness(
     -------
     `~astropy.table.QTable`
         One row for each flux: completeness, flux bias, position error and reliability.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(seed=0, shape=128, pixel_scale=6 * u.arcmin)
+    >>> table = wmf.measure_completeness(field, fluxes=[0.01, 5] * u.Jy, n_sources=2)
+    >>> table["completeness"].tolist()
+    [0.0, 1.0]
     """
+    count = option("n_sources", "--sources")
     if n_sources < 1:
-        raise InputError(f"n_sources must be at least 1, got {n_sources}")
+        raise InputError(f"{count} must be at least 1, got {n_sources}")
+    if isinstance(seed, int) and seed < 0:
+        raise InputError(f"{option('seed')} must not be negative")
+    total = n_sources * int(np.size(_LEVELS if fluxes is None else fluxes))
+    require_memory(total * _BYTES_A_SOURCE, f"injecting {total:,} sources", f"lower {count}")
     if "checkpoint" in options:
         raise InputError("each injection makes other maps, so no checkpoint can serve")
     finder = finder or WMFStarFinder()
@@ -85,7 +105,7 @@ def measure_completeness(
         raise InputError("injecting sources needs maps with a WCS")
     limit = np.nanmedian(baseline.flux_limit)
     if fluxes is None:
-        fluxes = limit * np.array([0.5, 0.7, 0.85, 1, 1.2, 1.5, 2.5, 6])
+        fluxes = limit * np.array(_LEVELS)
     levels = np.unique(positive(fluxes, u.Jy, "fluxes").value)
     fwhm = widest_fwhm(stack.bands)
 
@@ -153,7 +173,12 @@ def _within(stack: Stack, pixels: NDArray, rng: np.random.Generator) -> SkyCoord
     offsets = rng.uniform(-0.5, 0.5, (len(pixels), 2))
     if not isinstance(stack, HealpixStack):
         rows, columns = np.unravel_index(pixels, stack.shape)
-        return sky_positions(stack.wcs, np.column_stack([columns, rows]) + offsets)
+        places = np.column_stack([columns, rows]) + offsets
+        if (grid := Cylinder.of(stack.wcs, stack.shape)) is not None:
+            # Sources are spread evenly over the sky, where CAR pixels crowd toward a pole.
+            areas = np.cos(np.radians(grid.angles(places)[1]))
+            places = places[rng.random(len(places)) * areas.max(initial=0) < areas]
+        return sky_positions(stack.wcs, places)
     import healpy
 
     lon, lat = healpy.pix2ang(stack.nside, pixels, stack.nested, lonlat=True)

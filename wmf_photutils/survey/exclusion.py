@@ -1,6 +1,8 @@
 """Leaving part of the sky out of a search: a Galactic latitude cut, and a mask."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import astropy.units as u
@@ -8,14 +10,38 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, option
 from ..maps.flat import MapStack
 from ..maps.geometry import sky_positions
 from ..maps.gridding import SkyPatch
-from ..maps.healpix import HealpixStack
 from ..maps.masks import as_mask
+from ..maps.patches import FlatPatch, within_reach
 from ..maps.stamps import AnyStack, Stack
 from ..maps.tiles import Patch
+
+
+@dataclass(frozen=True)
+class LatitudeCut:
+    """Leaves out what lies within `degrees` of the Galactic plane. It is the workers' part."""
+
+    degrees: float = 0.0
+
+    def before(self, search: Callable[..., Any], patch: Patch, *arguments: Any) -> Any:
+        """Return the search of a patch that has holes near the plane."""
+        if self.degrees and isinstance(patch, SkyPatch):
+            height = np.abs(patch.directions @ _galactic_pole(patch.frame))
+            patch = _with_holes(patch, height < np.sin(np.radians(self.degrees)))
+        elif self.degrees and isinstance(patch, FlatPatch):
+            patch = _with_holes(patch, self.of_field(patch.stack))
+        return search(patch, *arguments)
+
+    def of_field(self, field: MapStack) -> NDArray:
+        """Return the excluded pixels of a flat map."""
+        if not self.degrees:
+            return np.zeros(field.shape, bool)
+        positions = np.indices(field.shape)[::-1].reshape(2, -1).T
+        latitude = sky_positions(within_reach(field).wcs, positions).galactic.b.deg
+        return np.abs(latitude.reshape(field.shape)) < self.degrees
 
 
 class Exclusion:
@@ -23,41 +49,34 @@ class Exclusion:
 
     def __init__(self, stack: Stack, mask: Any, min_latitude: u.Quantity | None) -> None:
         self.mask = None if mask is None else as_mask(mask, stack)
-        self.degrees = 0.0
+        self.cut = LatitudeCut()
         if min_latitude is not None:
             angle = u.Quantity(min_latitude)
             if not (angle.unit.is_equivalent(u.deg) and 0 <= angle.to_value(u.deg) < 90):
-                raise InputError(f"min_latitude must be an angle from 0° to 90°, got {angle}")
+                raise InputError(
+                    f"{option('min_latitude')} must be an angle from 0° to 90°, got {angle}"
+                )
             if isinstance(stack, MapStack) and stack.wcs is None:
                 raise InputError("a Galactic latitude cut needs maps with a WCS")
-            self.degrees = float(angle.to_value(u.deg))
-        if isinstance(stack, HealpixStack):
-            pole = SkyCoord(0, 90, unit="deg", frame="galactic").transform_to(stack.frame)
-            self._pole = pole.cartesian.xyz.value
+            self.cut = LatitudeCut(float(angle.to_value(u.deg)))
 
-    def apply(self, patch: Patch) -> Patch:
-        """Return the patch with holes where it is excluded."""
-        if self.mask is None and not self.degrees:
+    def masked(self, patch: Patch) -> Patch:
+        """Return the patch with holes under the mask."""
+        if self.mask is None:
             return patch
-        if isinstance(patch, SkyPatch):
-            excluded = np.zeros(len(patch.pixels), bool)
-            if self.degrees:
-                excluded |= np.abs(patch.directions @ self._pole) < np.sin(np.radians(self.degrees))
-            if self.mask is not None:
-                excluded |= self.mask[patch.pixels]
-            return replace(patch, values=np.where(excluded, np.nan, patch.values))
-        return replace(patch, stack=patch.stack.masked(self.of_field(patch.stack, patch.origin)))
+        index = patch.pixels if isinstance(patch, SkyPatch) else patch.index
+        return _with_holes(patch, self.mask[index])
 
-    def of_field(self, field: MapStack, origin: tuple[int, int] = (0, 0)) -> NDArray:
-        """Return the excluded pixels of a flat map that starts at pixel `origin` (x, y)."""
-        excluded = np.zeros(field.shape, bool)
-        if self.degrees:
-            positions = np.indices(field.shape)[::-1].reshape(2, -1).T
-            latitude = sky_positions(field.wcs, positions).galactic.b.deg.reshape(field.shape)
-            excluded |= np.abs(latitude) < self.degrees
-        if self.mask is not None:
-            excluded |= self.mask[origin[1] :, origin[0] :][: field.shape[0], : field.shape[1]]
-        return excluded
+
+def _with_holes(patch: Patch, excluded: NDArray) -> Patch:
+    if isinstance(patch, SkyPatch):
+        return replace(patch, values=np.where(excluded, np.nan, patch.values))
+    return replace(patch, stack=patch.stack.masked(excluded))
+
+
+@cache
+def _galactic_pole(frame: str) -> NDArray:
+    return SkyCoord(0, 90, unit="deg", frame="galactic").transform_to(frame).cartesian.xyz.value
 
 
 def without(stack: AnyStack, mask: Any, min_latitude: u.Quantity | None) -> AnyStack:
@@ -65,5 +84,7 @@ def without(stack: AnyStack, mask: Any, min_latitude: u.Quantity | None) -> AnyS
     if mask is None and min_latitude is None:
         return stack
     exclusion = Exclusion(stack, mask, min_latitude)
-    excluded = exclusion.of_field(stack) if isinstance(stack, MapStack) else exclusion.mask
-    return replace(stack, data=np.where(np.asarray(excluded), np.nan, stack.data))
+    excluded = False if exclusion.mask is None else exclusion.mask
+    if isinstance(stack, MapStack):
+        excluded = excluded | exclusion.cut.of_field(stack)
+    return replace(stack, data=np.where(excluded, np.nan, stack.data))

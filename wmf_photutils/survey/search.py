@@ -1,6 +1,9 @@
 """`search_sky`: any finder over all that the maps cover."""
 
-import zlib
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,29 +11,38 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from ..atomic import PathLike
+from ..atomic import PathLike, claim_folder
 from ..detection.finders import FilterFinderBase, WMFStarFinder
 from ..detection.table import flux_unit
 from ..detection.thresholds import Threshold
-from ..errors import InputError, TileError
+from ..errors import InputError, TileError, option
 from ..instruments.bands import band_limit
 from ..instruments.quantities import positive
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
 from ..maps.stamps import Stack, is_calibrated, window_of
 from ..maps.tiles import Tiling
+from ..memory import memory_room
 from ..photometry.band_fit import photometry_limit
 from ..photometry.fluxes import METHODS
+from ..version import __version__
 from .checkpoint import Checkpoint
-from .cluster import Job, run_jobs
+from .cluster import run_on_cluster
 from .exclusion import Exclusion
 from .merge import merge_tiles
+from .mosaic import Mosaic
+from .run_record import describe_run
 from .tile import TileResult, search_tile
+from .workers import Job, run_here, worded
 
 if TYPE_CHECKING:
     from distributed import Client
+
+# Bytes for one worker: Python with its libraries, and a tile of nine bands.
+_WORKER_MEMORY = 500e6
 
 
 @dataclass(repr=False)
@@ -72,7 +84,7 @@ def search_sky(
     workers: int | None = None,
     progress: bool = True,
 ) -> Survey:
-    """Search a HEALPix sky or a large flat map in overlapping tiles, on Dask.
+    """Search a HEALPix sky or a large flat map in overlapping tiles, on every core.
 
     Parameters
     ----------
@@ -96,7 +108,8 @@ def search_sky(
     scheduler : str or `distributed.Client`, optional
         A Dask cluster. By default the tiles run on this machine.
     workers : int, optional
-        How many tiles this machine runs at once, by default one for each core.
+        How many tiles this machine runs at once, each in a process, by default one for each core.
+        The result does not depend on it.
     progress : bool, optional
         Show a progress bar, if standard error is a terminal.
 
@@ -108,9 +121,23 @@ def search_sky(
     ------
     TileError
         If any tile failed. The others are searched first.
-    """
-    from tqdm import tqdm
 
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astropy.coordinates import SkyCoord
+    >>> import wmf_photutils as wmf
+    >>> sky = wmf.simulate_sky(seed=1, nside=32, smooth_to=4 * u.deg)
+    >>> pole = SkyCoord([0], [90], unit="deg", frame="galactic")
+    >>> survey = wmf.search_sky(wmf.inject_sources(sky, pole, 30 * u.Jy), min_latitude=70 * u.deg)
+    >>> survey.sources["glat"][0].round()
+    <Quantity 90. deg>
+    """
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise InputError(
+            f"{option('workers')} must be at least 1, and only applies without "
+            f"{option('scheduler')}"
+        )
     finder = finder or WMFStarFinder()
     stack = (
         maps if isinstance(maps, HealpixStack) else MapStack.from_maps(maps, **finder._map_options)
@@ -135,13 +162,6 @@ def search_sky(
     if photometry is not None:
         ell_max = max(ell_max, photometry_limit(stack.bands, window_of(stack).ell_max))
     tiling = Tiling(stack, ell_max, size)
-    run = {
-        "maps": _describe_maps(stack),
-        "mask": [exclusion.degrees, _checksum(exclusion.mask)],
-        "settings": [settings.filter, settings.describe(), photometry],
-        "tiles": [len(tiling), None if size is None else size.value],
-    }
-    store = None if checkpoint is None else Checkpoint(checkpoint, run, restart=restart)
 
     in_tiles = settings
     if settings.threshold.kind == "fdr":
@@ -149,23 +169,80 @@ def search_sky(
         in_tiles = replace(
             settings, threshold=Threshold("false_alarm_prob", settings.threshold.value)
         )
-    mosaic = _Mosaic(stack)
-    for index in range(len(tiling)):
-        if store is not None and (stored := store.load(index)) is not None:
-            mosaic.add(index, stored)
-    to_do = [index for index in range(len(tiling)) if index not in mosaic.tiles]
-
-    failures: dict[int, Exception] = {}
-    bar = tqdm(
-        total=len(tiling),
-        initial=len(mosaic.tiles),
-        unit="tile",
-        disable=None if progress else True,
-    )
+    with_flags = option("mask") == "--mask"
 
     def prepare(index: int) -> Job:
-        patch = exclusion.apply(tiling.patch(index))
-        return partial(search_tile, patch, tiling.cells[index], in_tiles, tiling.fwhm, photometry)
+        patch, cell = exclusion.masked(tiling.patch(index)), tiling.cells[index]
+        arguments = patch, cell, in_tiles, tiling.fwhm, photometry
+        return partial(worded, partial(exclusion.cut.before, search_tile, *arguments), with_flags)
+
+    mosaic, store = Mosaic(stack), None
+    with ExitStack() as claims:
+        if checkpoint is not None:
+            claims.enter_context(claim_folder(checkpoint))
+            run = describe_run(stack, exclusion, settings, photometry, size)
+            store = Checkpoint(checkpoint, run, tiling, restart=restart)
+            _resume(store, mosaic, len(tiling), progress)
+        versions = set() if store is None else store.versions
+        versions |= {__version__} if len(mosaic.tiles) < len(tiling) else set()
+        _search_rest(tiling, prepare, mosaic, store, scheduler, workers, progress)
+
+    stack, searched = tiling.stack, mosaic.searched(tiling.grid)
+    if not searched:
+        raise InputError(
+            "nothing is left to search: the holes, the mask and the latitude cut leave no area "
+            "large enough to measure its noise; mask less (in a mask file, 1 keeps a pixel)"
+        )
+    meta = {
+        "tiles": len(tiling),
+        "min_latitude_deg": exclusion.cut.degrees,
+        "mask": None if mask is None else "array" if np.ndim(mask) else str(mask),
+        "tile_size_deg": None if size is None else float(size.value),
+        "unsearched_pixels": mosaic.unsearched,
+        "tile_versions": sorted(versions),
+    }
+    sources, troughs = merge_tiles(searched, stack, settings, photometry, meta)
+    unit = flux_unit(stack)
+    return Survey(sources, mosaic.maps["snr"], mosaic.maps["limit"] << unit, troughs * unit, stack)
+
+
+def _resume(store: Checkpoint, mosaic: Mosaic, n_tiles: int, progress: bool) -> None:
+    """Take in the stored tiles, and say so."""
+    for index in range(n_tiles):
+        if (stored := store.load(index)) is not None:
+            mosaic.add(index, stored)
+    others = ", ".join(sorted(store.versions - {__version__}))
+    if progress and mosaic.tiles:
+        made_by = f", from wmf_photutils {others}" if others else ""
+        print(
+            f"Resuming: {len(mosaic.tiles)} of {n_tiles} tiles are in {store.folder}{made_by}.",
+            file=sys.stderr,
+        )
+    if others and (len(mosaic.tiles) < n_tiles or len(store.versions) > 1):
+        warnings.warn(
+            f"this result mixes versions: tiles of wmf_photutils {others} with tiles of "
+            f"{__version__}; delete {store.folder} to search all of them with one",
+            AstropyUserWarning,
+            stacklevel=3,
+        )
+
+
+def _search_rest(
+    tiling: Tiling,
+    prepare: Callable[[int], Job],
+    mosaic: Mosaic,
+    store: Checkpoint | None,
+    scheduler: "Client | str | None",
+    workers: int | None,
+    progress: bool,
+) -> None:
+    """Search and store the tiles that the mosaic lacks."""
+    from tqdm import tqdm
+
+    to_do = [index for index in range(len(tiling)) if index not in mosaic.tiles]
+    failures: dict[int, Exception] = {}
+    hidden = None if progress else True
+    bar = tqdm(total=len(tiling), initial=len(mosaic.tiles), unit="tile", disable=hidden)
 
     def finish(index: int, result: TileResult | Exception) -> None:
         bar.update()
@@ -176,44 +253,29 @@ def search_sky(
             store.save(index, result)
         mosaic.add(index, result)
 
-    with bar:
-        run_jobs(to_do, prepare, finish, scheduler, workers)
-    _raise_failures(failures, tiling)
-
-    searched = [tile for _, tile in sorted(mosaic.tiles.items()) if "n_peaks" in tile]
-    if not searched:
-        raise InputError(
-            "nothing is left to search: the holes, the mask and the latitude cut leave no area "
-            "large enough to measure its noise; mask less (in a mask file, 1 keeps a pixel)"
-        )
-    meta = {
-        "tiles": len(tiling),
-        "min_latitude_deg": exclusion.degrees,
-        "mask": None if mask is None else "array" if np.ndim(mask) else str(mask),
-        "tile_size_deg": None if size is None else float(size.value),
-        "unsearched_pixels": mosaic.unsearched,
-    }
-    sources, troughs = merge_tiles(searched, stack, settings, photometry, meta)
-    unit = flux_unit(stack)
-    return Survey(sources, mosaic.snr, mosaic.limit << unit, troughs * unit, stack)
+    try:
+        with bar:
+            if scheduler is None:
+                modules = [f"{__package__}.tile", f"{__package__}.exclusion"]
+                modules += ["healpy"] if isinstance(tiling.stack, HealpixStack) else []
+                run_here(to_do, prepare, finish, workers or _usable_cores(), modules)
+            else:
+                run_on_cluster(to_do, prepare, finish, scheduler)
+        _raise_failures(failures, tiling)
+    except (KeyboardInterrupt, OSError, TileError, InputError) as error:
+        if store is not None and mosaic.tiles:
+            error.add_note(
+                f"Finished tiles are kept ({len(mosaic.tiles)} of {len(tiling)}, in "
+                f"{store.folder}); run the same command again to resume."
+            )
+        raise
 
 
-class _Mosaic:
-    """The whole maps, filled in tile by tile, and what else each tile found."""
+def _usable_cores() -> int:
+    """Return the number of cores, or of the workers that memory can hold if that is less."""
+    from dask.system import CPU_COUNT
 
-    def __init__(self, stack: Stack) -> None:
-        self.snr, self.limit = np.full((2, *stack.data.shape[1:]), np.nan, np.float32)
-        self.tiles: dict[int, TileResult] = {}
-        self.unsearched = 0
-
-    def add(self, index: int, result: TileResult) -> None:
-        self.tiles[index] = result = dict(result)
-        pixels = result.pop("pixels")
-        if "map_snr" in result:
-            self.snr.flat[pixels] = result.pop("map_snr")
-            self.limit.flat[pixels] = result.pop("map_limit")
-        else:
-            self.unsearched += len(pixels)
+    return int(min(CPU_COUNT, 1 + memory_room() // _WORKER_MEMORY))
 
 
 def _raise_failures(failures: dict[int, Exception], tiling: Tiling) -> None:
@@ -224,23 +286,6 @@ def _raise_failures(failures: dict[int, Exception], tiling: Tiling) -> None:
         f"{len(failures)} of {len(tiling)} tiles failed, so no table was made. The first is tile "
         f"{index} ({tiling.cells[index]}): "
     )
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | TileError):
         raise TileError(f"{message}{error}") from error
     raise TileError(f"{message}{type(error).__name__}: {error}") from error
-
-
-def _checksum(values: NDArray | None) -> int | None:
-    return None if values is None else zlib.crc32(np.ascontiguousarray(values).data)
-
-
-def _describe_maps(stack: Stack) -> list[Any]:
-    if isinstance(stack, MapStack):
-        probes = np.array([[0.0, 0.0], stack.shape])
-        where = None if stack.wcs is None else stack.wcs.wcs_pix2world(probes, 0).round(9).tolist()
-        grid = [where, str(stack.pixel_scale), str(stack.unit), stack.window.to_header()]
-    else:
-        grid = [stack.frame, stack.nested, stack.pixel_window]
-    bands = [
-        [band.name, f"{band.ghz:.6g} GHz", f"{band.beam.solid_angle:.4g}"] for band in stack.bands
-    ]
-    return [list(stack.data.shape), grid, bands, _checksum(stack.data), _checksum(stack.variance)]

@@ -41,11 +41,14 @@ def run(args: argparse.Namespace) -> None:
     names = [*RESULTS, *(f"sources.{suffix}" for suffix in args.format)]
     refuse_existing((args.output / name for name in names), overwrite=args.overwrite)
 
+    from ...maps.patches import within_reach
     from ...output.results import write_results
     from ...photometry.fluxes import measure_fluxes
+    from ...survey.checkpoint import remove_checkpoint
     from ...survey.search import search_sky
 
     finder, maps = make_finder(args), load_maps(args)
+    finished = (args.output / RESULTS[0]).exists()
     method = None if args.photometry == "none" else args.photometry
     field = single_field(args, maps)
     options = {"formats": args.format, "overwrite": args.overwrite}
@@ -57,17 +60,23 @@ def run(args: argparse.Namespace) -> None:
             photometry=method,
             checkpoint=args.output / "tiles",
             # Overwriting a finished run replaces its tiles too. A stopped run's are never lost.
-            restart=(args.output / RESULTS[0]).exists(),
+            restart=finished,
             **sky_options(args),
         )
         sources = survey.sources
-        write_results(survey, args.output, **options)
+        try:
+            write_results(survey, args.output, **options)
+        except (KeyboardInterrupt, OSError) as error:
+            error.add_note("All tiles are kept; run the same command again to resume.")
+            raise
     else:
-        detection = finder.detect(field)
+        detection = finder.detect(within_reach(field))
         sources = detection.sources
         if method is not None and field.calibrated:
             sources = measure_fluxes(detection, method=method)
         sources.meta.update(mask=args.mask and str(args.mask), min_latitude_deg=args.min_latitude)
         write_results(detection, args.output, sources=sources, **options)
+        if finished:
+            remove_checkpoint(args.output / "tiles")
     print_sources(sources)
     print(f"Results are in {args.output}; start with overview.png.")

@@ -1,0 +1,67 @@
+"""The whole maps of a survey, filled in tile by tile."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from ..disk_arrays import blank_on_disk, is_on_disk, release
+from ..maps.cylinder import Cylinder
+from ..maps.stamps import Stack
+from ..memory import require_memory
+from .tile import TileResult
+
+
+class Mosaic:
+    """Each ``map_<name>`` of the tiles as ``maps[name]``, and what else each tile found.
+
+    The maps are kept on disk if those that are searched are.
+    """
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        self.maps = {name: self._blank(()) for name in ("snr", "limit")}
+        self.tiles: dict[int, TileResult] = {}
+        self.unsearched = 0
+
+    def add(self, index: int, result: TileResult) -> None:
+        """Take in a tile, whose maps have its pixels on their last axis."""
+        self.tiles[index] = result = dict(result)
+        pixels = result.pop("pixels")
+        if "map_snr" not in result:
+            self.unsearched += len(pixels)
+        for key in [key for key in result if key.startswith("map_")]:
+            values, name = result.pop(key), key.removeprefix("map_")
+            if name not in self.maps:
+                self.maps[name] = self._blank(values.shape[:-1])
+            self.maps[name].reshape(*values.shape[:-1], -1)[..., pixels] = values
+            release(self.maps[name])
+
+    def searched(self, grid: Cylinder | None) -> list[TileResult]:
+        """Return the tiles that were large enough to search, in order, ready to be merged."""
+        tiles = [tile for _, tile in sorted(self.tiles.items()) if "n_peaks" in tile]
+        return tiles if grid is None or not tiles else _with_twins_together(tiles, grid)
+
+    def _blank(self, leading: tuple[int, ...]) -> NDArray:
+        shape = (*leading, *self._stack.data.shape[1:])
+        if is_on_disk(self._stack.data):
+            return blank_on_disk(shape, np.float32)
+        require_memory(4 * np.prod(shape), "a map of the results", "search smaller or coarser maps")
+        return np.full(shape, np.nan, np.float32)
+
+
+def _with_twins_together(tiles: list[TileResult], grid: Cylinder) -> list[TileResult]:
+    """Give two tiles' rows of one source the same place, that of the one deeper in its cell.
+
+    The merge pairs rows by their pixels, and on a CAR map those of one source can be far apart:
+    at the two ends of a row, or near a pole.
+    """
+    places, depth = (np.concatenate([t[key] for t in tiles]) for key in ("row_place", "row_depth"))
+    counts = [len(tile["row_depth"]) for tile in tiles]
+    owner = np.repeat(np.arange(len(tiles)), counts)
+    radius = 0.7 * np.median([tile["resolution"] for tile in tiles])
+    pairs = KDTree(grid.directions(places)).query_pairs(radius, output_type="ndarray")
+    pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
+    deeper, shallower = np.where(depth[pairs[:, 0]] >= depth[pairs[:, 1]], pairs.T, pairs.T[::-1])
+    places[shallower] = places[deeper]
+    moved = np.split(places, np.cumsum(counts)[:-1])
+    return [tile | {"row_place": place} for tile, place in zip(tiles, moved, strict=True)]
