@@ -94,12 +94,14 @@ def test_csv_that_a_spreadsheet_saved_again(tmp_path):
     write_sources(source_table(), path := tmp_path / "s.csv")
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
+    header[header.index("flux")] = " FLUX"
     for delimiter in ",;":
         with path.open("w", encoding="utf-8-sig", newline="") as file:
-            csv.writer(file, delimiter=delimiter).writerows([header, *rows[:0:-1]])
+            csv.writer(file, delimiter=delimiter).writerows([["Mine"], header, *rows[:0:-1]])
         table = read_positions(path)
         assert table["name"].tolist() == ["WMF 3", "WMF 2"]
         assert table["flux"][1] == 1.25 * u.Jy
+        assert table["flux_covariance"][0, 0, 1] == 0.03 * u.Jy**2
 
 
 TEXT = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1)

@@ -90,6 +90,8 @@ def test_an_equinox_is_obeyed_wherever_and_however_it_is_stated(
         ("B1950", "RA DEC", {"radecsys": "fk4 ", "EPOCH": 1950.0}),
         ("B1950", "RA DEC", {"COORDSYS": "B1950"}),
         ("B1950", "RA DEC", {"comments": ["Positions are B1950"]}),
+        ("B1950", "RA DEC", {"comments": ["My sources (B1950)"]}),
+        ("J2000", "RA DEC", {"comments": ["Names are B1950"]}),
         ("B1950", "ra_fk4 dec_fk4", {}),
         ("B1950", "RA50 DEC50", {}),
         ("J1975", "RA DEC", {"RADESYS": "FK5", "EQUINOX": 1975}),
@@ -116,6 +118,7 @@ def test_cards_and_names(frame, names, meta):
         ("RA DEC", {"RADESYS": "ICRS", "EQUINOX": 1950}, "both", {"RADESYS": "ICRS"}),
         ("RA DEC", {"RADESYS": "GAPPT"}, "apparent", {}),
         ("RA DEC", {"RADESYS": "mine"}, "give ICRS", {"RADESYS": "ICRS"}),
+        ("RA DEC", {"comments": ["From B1950 to J2000"]}, "more than one", {}),
         ("lon lat", {}, "does not state the frame", {"COORDSYS": "icrs"}),
     ],
 )

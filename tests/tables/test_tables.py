@@ -104,6 +104,7 @@ def test_galactic_and_skycoord_tables_are_converted_and_left_unchanged():
         (CLEAN + "x,1\n", "line 4 has 2 fields"),
         ("ra,dec\n10,5,-20,25\n", "line 2 has 4 fields"),
         ('ra,dec,name\n1,2,"a\n3,4,b\n', "quotation mark"),
+        (CLEAN + "Total,187.75,11.75\n", "line 4 sums up"),
         ("ra,dec,ra\n1,2,3\n", "two columns are named 'ra'"),
         ("1.5 2.5\n3.5 4.5\n", "needs a header"),
         ("ra,dec\n1,2\n#DIV/0!,4\n", "'#DIV/0!' in column 'ra', data row 2"),

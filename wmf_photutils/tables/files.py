@@ -19,7 +19,7 @@ from ..errors import InputError, blaming
 from .columns import RowsWarning, parse_unit
 from .containers import parse_ecsv, parse_fits, parse_votable
 from .layouts import parse_layout
-from .own_csv import notes_delimiter, parse_csv
+from .own_csv import NOTES, apply_csv_notes, parse_untouched, parse_without_notes
 from .selection import select_column, split_selection
 from .text import parse_delimited
 from .wmap import is_wmap_catalog, parse_wmap_catalog
@@ -101,9 +101,10 @@ def _parse(content: bytes, names: list[str], ours: bool) -> Table:
     text = re.sub(r"\r\n?", "\n", exact).replace("\ufeff", "").rstrip("\x1a")
     if re.match(r"(?s)\s*(?=<).*?<(\w+:)?VOTABLE", text):
         return parse_votable(text, names)
-    delimiter = notes_delimiter(text)
-    if delimiter or (ours and re.match(r"[^#<\n;\t]+(\n|$)", text)):
-        return select_column(parse_csv(exact.rstrip("\x1a"), delimiter or ","), names)
+    if (table := parse_untouched(exact)) is not None:
+        return select_column(table, names)
+    if ours and NOTES not in text.lower() and re.match(r"[^#<\n;\t]+(\n|$)", text):
+        return select_column(parse_without_notes(exact), names)
     return select_column(_parse_text(text), names)
 
 
@@ -116,7 +117,7 @@ def _parse_text(text: str) -> Table:
         return table
     if re.match(r"\s*<[?!a-zA-Z]", text):
         raise InputError("it is a web page or other markup, not a table; download it again")
-    return parse_delimited(text)
+    return apply_csv_notes(parse_delimited(text))
 
 
 def _decode(content: bytes) -> str:

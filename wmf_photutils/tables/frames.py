@@ -43,6 +43,7 @@ _EPOCH_IN_TEXT = re.compile(rf"\bep(och)?\W*[bj]?{_YEAR}", re.I)
 _CARD_IN_TEXT = re.compile(rf"\b({'|'.join(CARDS)})\s*[=:]\s*['\"]?([\w.-]+)", re.I)
 # The FITS standard's default system is FK4 before this equinox, and FK5 from it.
 _FIRST_FK5_YEAR = 1984
+_WORDS_IN_A_TITLE = 8
 
 
 class Statement(NamedTuple):
@@ -102,15 +103,9 @@ def _is_unset(text: str) -> bool:
 
 def table_cards(table: Table) -> dict[str, Any]:
     """Return a table's cards on frames, from its ``meta``, IPAC keywords or comment lines."""
-    cards = {}
     comments = table.meta.get("comments") or []
-    for line in map(str, [comments] if isinstance(comments, str) else comments):
-        cards.update({name.lower(): value for name, value in _CARD_IN_TEXT.findall(line)})
-        if re.search(r"(?i)\b([bj]\d{4}|fk4|equinox)\b", line) and not _CARD_IN_TEXT.search(line):
-            # A remark that names two equinoxes does not say which one the columns are in.
-            years = {float(year) for _, year in _EQUINOX_IN_TEXT.findall(line)}
-            if len(years) < 2 and re.search(r"(?i)coord|position|equinox|\bra\b|^\W*\w+\W*$", line):
-                cards.setdefault("csys", line)
+    lines = [comments] if isinstance(comments, str) else list(map(str, comments))
+    cards = {name.lower(): value for line in lines for name, value in _CARD_IN_TEXT.findall(line)}
     keywords = table.meta.get("keywords")
     for name, value in [*(keywords.items() if isinstance(keywords, dict) else []),
                         *table.meta.items()]:  # fmt: skip
@@ -118,7 +113,24 @@ def table_cards(table: Table) -> dict[str, Any]:
             cards[key(name)] = value.get("value") if isinstance(value, dict) else value
     if "format_version" in table.meta:
         cards.pop("frame", None)  # in our own tables, that of the maps
+    remarks = [line for line in lines if _is_about_the_frame(line)]
+    if remarks and not {"equinox", "epoch", "radesys", "radecsys"} & set(cards):
+        if len({float(year) for line in remarks for _, year in _EQUINOX_IN_TEXT.findall(line)}) > 1:
+            raise InputError(
+                "its comments name more than one equinox; state that of the columns in their "
+                "names, as RAJ2000 and DEJ2000 or RAB1950 and DEB1950"
+            )
+        cards.setdefault("csys", remarks[0])
     return cards
+
+
+def _is_about_the_frame(line: str) -> bool:
+    """Return whether a title or comment gives the positions' equinox, and not that of names."""
+    if re.search(r"(?i)name|designat", line) and not re.search(r"(?i)\bra\b", line):
+        return False
+    about_positions = re.search(r"(?i)coord|position|equinox|\bra\b", line)
+    marked = re.search(rf"(?i)\b([bj]{_YEAR}|fk4\b|equinox\W*{_YEAR})", line)
+    return bool(marked and (about_positions or len(line.split()) <= _WORDS_IN_A_TITLE))
 
 
 def in_column(table: Table, name: str, tag: str) -> list[Statement]:

@@ -14,7 +14,7 @@ from astropy.table import Column, MaskedColumn, QTable, Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .columns import RowsWarning
+from .columns import RowsWarning, key, texts
 from .notes import check_version, describe, described, values_and_mask
 
 NOTES = "wmf_notes "
@@ -61,23 +61,49 @@ def _goes_without_saying(name: str, note: dict[str, Any]) -> bool:
     return note["dtype"] in kinds and note["unit"] == unit and not extras
 
 
-def notes_delimiter(text: str) -> str | None:
-    """Return the delimiter before our notes, if the header of `text` has them."""
-    match = re.match(rf'[^\n]*?([,;\t])"{NOTES}{{', text)
-    return match[1] if match else None
+def parse_untouched(text: str) -> Table | None:
+    """Return the table if `text` has our notes and is still as we wrote it, and otherwise None."""
+    if not re.match(rf'"[^\n]*,"{NOTES}{{', text):
+        return None
+    csv.field_size_limit(max(csv.field_size_limit(), text.find("\n")))
+    try:
+        columns = _cells(text)
+        return _restore(columns, _pop_notes(columns), strict=True)
+    except (ValueError, KeyError, OverflowError):
+        return None
 
 
-def parse_csv(text: str, delimiter: str) -> Table:
-    """Return the table. Without notes only the angles get units: a flux may be in the map's."""
-    csv.field_size_limit(max(csv.field_size_limit(), len(text.partition("\n")[0])))
-    lines = filter(any, csv.reader(StringIO(text, newline=""), delimiter=delimiter))
-    header, *rows = [[cell.removeprefix("'") for cell in line] for line in lines] or [[]]
-    if not header or any(len(row) != len(header) for row in rows):
-        raise InputError("the rows do not all have as many cells as the header")
-    columns = {title: np.array([row[i] for row in rows], str) for i, title in enumerate(header)}
-    if len(columns) < len(header):
-        raise InputError("two columns have the same name; rename one")
+def apply_csv_notes(edited: Table) -> Table:
+    """Return a table that was read as any delimited text, with what its notes still say of it."""
+    if not any(name.startswith(NOTES) for name in edited.colnames):
+        return edited
+    columns = {name: np.array(texts(edited, name), str) for name in edited.colnames}
     notes = _pop_notes(columns)
+    spellings = {key(name): name for name in notes["columns"] if name not in columns}
+    columns = {spellings.get(key(name), name): cells for name, cells in columns.items()}
+    table = _restore(columns, notes, strict=False)
+    for column in edited.itercols():
+        if column.unit is not None:  # stated since, in a heading
+            table[spellings.get(key(column.name), column.name)].unit = column.unit
+    return table
+
+
+def parse_without_notes(text: str) -> Table:
+    """Return the table, with units for the angles alone: a flux may be in the map's unit."""
+    return Table({name: _guessed(name, cells) for name, cells in _cells(text).items()})
+
+
+def _cells(text: str) -> dict[str, NDArray]:
+    lines = filter(None, csv.reader(StringIO(text, newline="")))
+    header, *rows = [[cell.removeprefix("'") for cell in line] for line in lines]
+    if any(len(row) != len(header) for row in rows):
+        raise InputError("the rows do not all have as many cells as the header")
+    if len(set(header)) < len(header):
+        raise InputError("two columns have the same name; rename one")
+    return {title: np.array([row[i] for row in rows], str) for i, title in enumerate(header)}
+
+
+def _restore(columns: dict[str, NDArray], notes: dict[str, Any], *, strict: bool) -> Table:
     check_version(notes["meta"])
     table = Table(meta=notes["meta"])
     starts = {_element(name, (0,) * len(n["shape"])): name for name, n in notes["columns"].items()}
@@ -86,6 +112,8 @@ def parse_csv(text: str, delimiter: str) -> Table:
         try:
             table[starts[title]] = _noted(starts[title], notes["columns"][starts[title]], columns)
         except (KeyError, ValueError, OverflowError):  # a column added or edited since
+            if strict:
+                raise
             table[title] = _guessed(title, columns.pop(title))
     return table
 
@@ -110,9 +138,7 @@ def _noted(name: str, note: dict[str, Any], columns: dict[str, NDArray]) -> Colu
     elif note["dtype"] == "bool":
         values = np.char.lower(cells) == "true"
     else:
-        # We write no thousands, so a comma is a spreadsheet's decimal mark.
-        numerals = [cell.replace(",", ".") or "0" for cell in cells.ravel()]
-        values = np.array(numerals, str).reshape(cells.shape).astype(note["dtype"])
+        values = np.where(mask, "0", cells).astype(note["dtype"])
     if values.dtype.kind == "f":
         values[mask] = np.nan
     for title in titles:

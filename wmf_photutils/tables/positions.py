@@ -117,11 +117,11 @@ def _equatorial(table: Table) -> SkyCoord | None:
     return SkyCoord(*icrs, unit="deg")
 
 
-def _named_pair(table: Table) -> tuple[str, str, str]:
+def _named_pair(table: Table) -> tuple[str | None, str | None, str]:
     """Return the names of right ascension and declination, and the frame's tag in them."""
     ras, decs = (_tagged(table, pattern) for pattern in (_RA, _DEC))
     if not (ras and decs):
-        return "", "", ""
+        return None, None, ""
     shared = [tag for tag in ras if tag in decs]
     if shared:
         tag = min(shared, key=lambda tag: (tag != "", "2000" not in tag and tag != "icrs"))
@@ -149,12 +149,7 @@ def _other_positions(table: Table) -> Iterator[SkyCoord]:
     names = sorted(table.colnames, key=lambda name: ("centroid" not in name, "bbox" in name))
     for name in names:
         if isinstance(column := table[name], SkyCoord):
-            # Its own attributes, such as an equinox, must not pass to later transformations.
-            sphere = column.represent_as("unitspherical")
-            angles = (get_data_and_mask(angle.deg) for angle in (sphere.lon, sphere.lat))
-            lon, lat = (np.where(False if mask is None else mask, np.nan, values)
-                        for values, mask in angles)  # fmt: skip
-            yield _coordinates(lon, lat, column.frame.replicate_without_data())
+            yield _bare(column)
     pairs = [
         (find_column(table, lons), find_column(table, lats), system)
         for lons, lats, system in _OTHER_PAIRS
@@ -172,7 +167,17 @@ def _other_positions(table: Table) -> Iterator[SkyCoord]:
             )
     for name in names:
         if (angles := _written_pairs(table, name)) is not None:
-            yield _coordinates(*angles, _stated(table, name, None))
+            yield _coordinates(angles[0], angles[1], _stated(table, name, None))
+
+
+def _bare(column: SkyCoord) -> SkyCoord:
+    """Return the directions alone, NaN where they are masked."""
+    sphere = column.represent_as("unitspherical")
+    lon, lat = (
+        np.where(False if mask is None else mask, np.nan, values)
+        for values, mask in map(get_data_and_mask, (sphere.lon.deg, sphere.lat.deg))
+    )
+    return _coordinates(lon, lat, column.frame.replicate_without_data())
 
 
 def _stated(table: Table, name: str, system: str | None) -> BaseCoordinateFrame:

@@ -44,6 +44,7 @@ class _Row(NamedTuple):
 def parse_delimited(text: str) -> Table:
     """Return the table in `text`. Without a header its columns are col1, col2 and so on."""
     lines = text.split("\n")
+    csv.field_size_limit(max(csv.field_size_limit(), *map(len, lines)))  # our notes may be long
     delimiter, rows = _choose_delimiter(lines)
     if len(rows) > 1 and all(re.fullmatch(r"\d*[NS]", cell) for cell in rows[1].cells):
         del rows[1]  # the column types of an RDB file
@@ -174,6 +175,8 @@ def _build(names: list[str], units: list[str], body: Sequence[_Row], delimiter: 
                 "complete it, put quotes around text that holds the delimiter, or start the "
                 "line with # to skip it"
             )
+    if body and body[-1].cells[0].lower().rstrip(":") in ("total", "totals", "sum", "average"):
+        raise InputError(f"line {body[-1].line} sums up the rows above it; remove it")
     decimal_comma = any(
         "," in cell
         and _is_number(cell)
@@ -184,7 +187,7 @@ def _build(names: list[str], units: list[str], body: Sequence[_Row], delimiter: 
     table = Table()
     for i, title in enumerate(names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
-        if (not title or title.startswith(NOTES)) and not any(cells):
+        if not title and not any(cells):
             continue
         name, unit = _name_and_unit(title or f"col{i + 1}")
         if name in table.colnames:
