@@ -87,7 +87,7 @@ def test_the_index_error_matches_the_scatter_with_a_counterparts_points(variabil
     assert np.median(fits["scatter"].data.data) == pytest.approx(variability, abs=0.03)
 
 
-def test_limits_repeats_and_far_frequencies_are_shown_but_not_fitted():
+def test_catalogue_limits_repeats_and_far_frequencies_are_shown_but_not_fitted():
     table = source_table([2 * (GHZ / 30) ** -1.0, [0.5, 0, 0, 0, 0], [np.nan] * 5])
     photometry = QTable(
         {
@@ -100,8 +100,8 @@ def test_limits_repeats_and_far_frequencies_are_shown_but_not_fitted():
     fits, points = fit_spectra(table, photometry)
     assert fits["alpha"][0] == pytest.approx(-1)
     assert fits["spectral_class"].tolist() == ["steep", None, None]
-    assert list(fits["n_points"]) == [4, 0, 0]
-    assert_allclose(points["frequency"][points["fitted"]].value, [5, 22.8, 33, 40.7])
+    assert list(fits["n_points"]) == [6, 0, 0]
+    assert_allclose(points["frequency"][points["fitted"]].value, [5, *GHZ])
     assert (len(points), points["is_limit"].sum()) == (14, 7)
     narrow = fit_spectra(table, photometry, frequency_range=[20, 35] * u.GHz)
     assert narrow.fits["n_points"][0] == 2
@@ -113,6 +113,56 @@ def test_a_power_law_is_recovered_and_classed(index, kind):
     fit = PowerLawFit.from_fluxes(GHZ * u.GHz, flux, COVARIANCE * u.Jy**2)
     assert (fit.index, fit.spectral_class) == (pytest.approx(index), kind)
     assert fit(3e4 * u.MHz).to_value(u.Jy) == pytest.approx(2)
+
+
+def counterpart(flux, ghz):
+    n = len(flux)
+    ids = np.repeat(np.arange(n) + 1, len(ghz))
+    columns = {"ID": ids, "Frequency": np.tile(ghz, n), "FLUX": np.ravel(flux)}
+    return Table({**columns, "Flux_Err": 0.05 * np.ravel(flux)})
+
+
+def test_two_close_frequencies_do_not_outvote_the_non_detections():
+    # 0.05 Jy at 20 GHz and 0.7 Jy at 22.8 GHz would make an index of 20.
+    table = source_table([16 / GHZ, [0.35, 0, 0, -1, -1]], np.diag(CMB**2) / 4)
+    fits, points = fit_spectra(table, counterpart([[0.05], [0.3]], [20]))
+    assert abs(fits["alpha"][0] + 1) < 2 * fits["alpha_err"][0]
+    assert fits["alpha"].mask[1]
+    assert fits["spectral_class"].mask[1]
+    first = points[(points["id"] == 1) & points["is_limit"]]
+    assert first["fitted"].all()
+    assert_allclose(first["measured"].value, 16 / GHZ[2:])
+
+
+@pytest.mark.parametrize("level", [0.5, 3])
+def test_errors_cover_faint_and_variable_sources(level):
+    rng, n = np.random.default_rng(4), 250
+    index = rng.uniform(-1, 0.5, (n, 1))
+    then, now = level * np.exp(rng.normal(0, 0.2, (2, n, 1)))
+    own = now * (GHZ / 20) ** index + rng.multivariate_normal(np.zeros(5), COVARIANCE, n)
+    other = counterpart(then * (8.6 / 20) ** index * rng.normal(1, 0.05, (n, 1)), [8.6])
+    fits = fit_spectra(source_table(own), other).fits
+    pulls = ((fits["alpha"] - index[:, 0]) / fits["alpha_err"]).compressed()
+    assert len(pulls) > 0.9 * n
+    assert abs(pulls.mean()) < 0.2
+    assert pulls.std() == pytest.approx(1, abs=0.15)
+    classed = ~fits["spectral_class"].mask
+    true = np.where(index[:, 0] < -0.5, "steep", "flat")
+    assert np.mean(fits["spectral_class"][classed] == true[classed]) > 0.84
+
+
+def test_the_error_of_two_surveys_is_their_variability_over_their_distance():
+    photometry = counterpart([[1.0, 1.0]], [5, 20])
+    photometry["origin"] = ["one", "other"]
+    error = fit_spectra(Table({"id": [1]}), photometry).fits["alpha_err"][0]
+    assert error == pytest.approx(np.sqrt(2) * np.hypot(0.2, 0.05) / np.log(4), rel=0.02)
+
+
+def test_a_counterpart_that_disagrees_is_left_out_and_a_dusty_index_stands():
+    table = source_table([300 * GHZ**0, 20 * (GHZ / 30) ** 3.5, [50, 1, 50, 1, 50]])
+    fits = fit_spectra(table, counterpart([[1.0]], [20])).fits
+    assert_allclose(fits["alpha"][:2], [0, 3.5], atol=1e-4)
+    assert fits["fit_note"].tolist() == ["counterpart disagrees", None, "not a power law"]
 
 
 def test_tables_with_nothing_to_fit():

@@ -1,8 +1,8 @@
 import pytest
 from matplotlib.markers import CARETDOWNBASE
 from numpy.testing import assert_allclose
-from tests.photometry.test_spectral_fit import GHZ, source_table
 
+from tests.catalog.test_spectral_fit import GHZ, source_table
 from wmf_photutils.catalog.spectral_fit import fit_spectra
 from wmf_photutils.errors import InputError
 from wmf_photutils.output.spectrum_plot import plot_spectra

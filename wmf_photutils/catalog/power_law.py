@@ -12,9 +12,9 @@ from scipy.special import chdtri
 from ..errors import InputError
 from ..instruments.quantities import positive
 
-_FLAT_LIMIT = 0.5
+FLAT_LIMIT = 0.5
 # Points must disagree with a power law at this level before excess scatter is believed.
-_SCATTER_SIGNIFICANCE = 0.01
+SCATTER_SIGNIFICANCE = 0.01
 
 
 class Line(NamedTuple):
@@ -54,6 +54,12 @@ def bces(
     References
     ----------
     Akritas & Bershady 1996, ApJ 470, 706.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> round(wmf.bces([0, 1, 2], [1, 3, 5]).slope, 6)
+    2.0
     """
     try:
         values = np.array(np.broadcast_arrays(x, y, x_err, y_err, xy_cov), float)
@@ -86,6 +92,15 @@ class PowerLawFit:
         The flux density in Jy, at the points' geometric mean frequency in GHz.
     scatter : float
         The scatter in ln S beyond the errors, as from variability or curvature.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> covariance = [[0.01, 0], [0, 0.01]] * u.Jy**2
+    >>> fit = wmf.PowerLawFit.from_fluxes([5, 20] * u.GHz, [4, 1] * u.Jy, covariance)
+    >>> print(f"{fit.index:.2f} {fit.index_err:.2f} {fit(10 * u.GHz):.1f}")
+    -1.00 0.07 2.0 Jy
     """
 
     index: float
@@ -96,10 +111,11 @@ class PowerLawFit:
 
     @classmethod
     def from_fluxes(cls, frequency: u.Quantity, flux: u.Quantity, covariance: u.Quantity) -> Self:
-        """Fit flux densities by BCES(Y|X) in the logarithms.
+        """Fit flux densities by BCES(Y|X) in the logarithms, as Ramos et al. (2011) did.
 
         BCES's own error assumes many independent points. A spectrum has few, and the CMB
         correlates them, so here `covariance` and any excess scatter are carried through the slope.
+        For non-detections and for surveys of different years, use `fit_spectra`.
 
         Parameters
         ----------
@@ -126,7 +142,7 @@ class PowerLawFit:
     @property
     def spectral_class(self) -> str:
         """``"steep"`` below an index of −0.5, ``"inverted"`` above 0.5, otherwise ``"flat"``."""
-        if abs(self.index) <= _FLAT_LIMIT:
+        if abs(self.index) <= FLAT_LIMIT:
             return "flat"
         return "steep" if self.index < 0 else "inverted"
 
@@ -146,6 +162,6 @@ def _excess_scatter(x: NDArray, y: NDArray, covariance: NDArray) -> float:
     def chi2(excess: float) -> float:
         return float(np.sum(squares / (variances.clip(1e-20) + excess)))
 
-    if not freedom or chi2(0) < chdtri(freedom, _SCATTER_SIGNIFICANCE):
+    if not freedom or chi2(0) < chdtri(freedom, SCATTER_SIGNIFICANCE):
         return 0.0
     return float(np.sqrt(brentq(lambda excess: chi2(excess) - freedom, 0, 2 * squares.sum())))

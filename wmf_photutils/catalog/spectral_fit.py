@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import pairwise
 from typing import NamedTuple
 
 import astropy.units as u
@@ -10,20 +11,37 @@ from astropy.table import Column, MaskedColumn, QTable, Table, vstack
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, option
 from ..instruments.quantities import positive
-from ..tables.columns import numbers, texts
+from ..tables.columns import in_any_case, numbers, texts
+from .index_fit import NoIndexError, NoPowerLawError, fit_index, supported_class
 from .power_law import PowerLawFit
 
 OWN = "maps"  # the origin of our own points
+_COMPILATION = "ned"  # each of its points is from a survey of its own
+_LIMIT_SIGMAS = 3
 _ASSUMED_ERROR = 0.1  # relative, for a flux density published without one
 _SAME_BAND = 0.02  # relative difference in frequency
+# Unit, UCD and description.
 _FIT_COLUMNS = {
-    "alpha": (None, "Index of the fitted power law, S ~ nu^alpha"),
-    "alpha_err": (None, "Error of the index"),
-    "pivot_flux": (u.Jy, "Flux density of the power law at pivot_frequency"),
-    "pivot_frequency": (u.GHz, "Geometric mean frequency of the fitted points"),
-    "scatter": (None, "Scatter of ln S beyond the errors"),
+    "alpha": (None, "spect.index", "Index of the fitted power law, S ~ nu^alpha"),
+    "alpha_err": (None, "stat.error;spect.index", "Error of the index"),
+    "pivot_flux": (u.Jy, "phot.flux.density", "Flux density of the power law at pivot_frequency"),
+    "pivot_frequency": (u.GHz, "em.freq", "Geometric mean frequency of the fitted points"),
+    "scatter": (None, "stat.fit.residual", "Scatter of ln S beyond the errors and variability"),
+}
+_OTHER_COLUMNS = {
+    "spectral_class": (None, "src.class", "flat, steep or inverted, if 84 % certain"),
+    "n_points": (None, "meta.number", "Number of fitted points"),
+    "fit_note": (None, "meta.note", "Why there is no index, or why points were left out"),
+    "origin": (None, "meta.ref", "Catalogue that gives the point, or maps for our own"),
+    "frequency": (u.GHz, "em.freq", "Frequency"),
+    "flux": (u.Jy, "phot.flux.density", "Flux density, or its upper limit"),
+    "flux_err": (u.Jy, "stat.error;phot.flux.density", "Error of flux; NaN for a limit"),
+    "is_limit": (None, "meta.code", "Whether flux is an upper limit"),
+    "measured": (u.Jy, "phot.flux.density", "Measured flux density, also of a non-detection"),
+    "measured_err": (u.Jy, "stat.error;phot.flux.density", "Error of measured"),
+    "fitted": (None, "meta.code", "Whether the measured flux density is fitted"),
 }
 
 
@@ -33,9 +51,18 @@ class Spectra(NamedTuple):
     Attributes
     ----------
     fits : `~astropy.table.QTable`
-        A row for each source, masked where it has too few frequencies.
+        A row for each source, masked where the data support no index or class.
     points : `~astropy.table.QTable`
         A row for each flux density or upper limit.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> photometry = Table({"id": [1, 1], "frequency": [20, 21], "flux": [0.1, 1.0]})
+    >>> fits, points = wmf.fit_spectra(Table({"id": [1]}), photometry)
+    >>> fits["alpha"].tolist(), fits["fit_note"].tolist(), len(points)
+    ([None], ['error above 1'], 2)
     """
 
     fits: QTable
@@ -47,14 +74,18 @@ def fit_spectra(
 ) -> Spectra:
     """Fit a power law S ∝ ν^α to each source.
 
+    The fit is by generalised least squares in flux density, and lets a source vary by 20 % in each
+    survey. An index is given only if its error is at most 1.
+
     Parameters
     ----------
     sources : `~astropy.table.Table`
         A source table. Its ``flux_<band>`` columns are used, with ``flux_covariance`` if it has
-        that. Upper limits are kept for plots but not fitted.
+        that. A band with an upper limit is fitted by its measured flux density.
     photometry : `~astropy.table.Table`, optional
         Further points, as from `identify`: ``id``, ``frequency`` (GHz), ``flux`` (Jy) and
-        optionally ``flux_err`` (Jy), ``is_limit`` and ``origin``.
+        optionally ``flux_err`` (Jy), ``is_limit`` and ``origin``, the survey. These limits are
+        kept for plots but not fitted.
     frequency_range : `~astropy.units.Quantity`, optional
         The lowest and highest frequency to fit. By default all of the table's own bands, and
         other points from 0.1 to 300 GHz.
@@ -63,13 +94,23 @@ def fit_spectra(
     -------
     Spectra
         The tables ``fits`` (``alpha``, ``alpha_err``, ``spectral_class`` and more) and ``points``.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> photometry = Table({"id": [1, 1], "frequency": [5, 20], "flux": [0.8, 0.2]})
+    >>> fit = wmf.fit_spectra(Table({"id": [1]}), photometry).fits[0]
+    >>> print(f"{fit['alpha']:.1f} {fit['alpha_err']:.1f} {fit['spectral_class']}")
+    -1.0 0.1 steep
     """
-    ids = Column(sources["id"] if "id" in sources.colnames else range(1, len(sources) + 1), "id")
+    given = in_any_case(sources, "id")
+    ids = Column(sources[given] if given else range(1, len(sources) + 1), "id")
     bands = sources.meta.get("bands") or []
-    if not bands and any(re.fullmatch(r"flux_.+_err", name) for name in sources.colnames):
+    if not bands and any(re.fullmatch(r"(?i)flux_.+_err", name) for name in sources.colnames):
         warnings.warn(
             "the table's own fluxes are not fitted, as it does not give its bands' frequencies; "
-            "keep source tables as ECSV, FITS or VOTable and open them with read_sources",
+            "store source tables with write_sources and open them with read_sources",
             AstropyUserWarning,
             stacklevel=2,
         )
@@ -77,27 +118,44 @@ def fit_spectra(
     points = vstack([own, _other_points(photometry, ids)]) if photometry else own
     points["fitted"] = _to_fit(points, frequency_range)
 
-    results = []
-    for row in range(len(sources)):
-        chosen = points[points["fitted"] & (points["row"] == row)]
-        results.append(_fit(chosen, None if covariance is None else covariance[row]))
-    points["fitted"] &= np.array([fit is not None for fit in results], bool)[points["row"]]
+    points.sort(["row", "frequency"])
+
+    results, notes = [], []
+    cells = points.as_array()
+    edges = np.searchsorted(cells["row"], np.arange(len(sources) + 1))
+    for row, (start, stop) in enumerate(pairwise(edges)):
+        fit, note, fitted = _fit_source(
+            cells[start:stop], None if covariance is None else covariance[row]
+        )
+        points["fitted"][start:stop] = fitted
+        results.append(fit)
+        notes.append(note)
 
     fits = QTable([ids, *(sources[c] for c in ("name", "counterpart") if c in sources.colnames)])
     missing = [fit is None for fit in results]
     values = np.reshape([_values(fit) for fit in results], (-1, len(_FIT_COLUMNS)))
-    for column, (name, (unit, about)) in zip(values.T, _FIT_COLUMNS.items(), strict=True):
-        fits[name] = MaskedColumn(column, mask=missing, unit=unit, description=about)
-    classes = np.array([fit.spectral_class if fit else "" for fit in results], str)
-    fits["spectral_class"] = MaskedColumn(
-        classes, mask=missing, description="flat, steep, inverted"
-    )
+    for column, name in zip(values.T, _FIT_COLUMNS, strict=True):
+        fits[name] = MaskedColumn(column, mask=missing)
+    fits["spectral_class"] = _text_column([fit and supported_class(fit) for fit in results])
     fits["n_points"] = np.bincount(points["row"][points["fitted"]], minlength=len(sources))
+    fits["fit_note"] = _text_column(notes)
 
-    points.sort(["row", "frequency"])
     points.add_column(ids[points["row"].data], index=0)
     points.remove_columns(["row", "band"])
-    return Spectra(fits, QTable(points, units={"frequency": u.GHz, "flux": u.Jy, "flux_err": u.Jy}))
+    return Spectra(_described(fits), _described(points))
+
+
+def _text_column(cells: list) -> MaskedColumn:
+    return MaskedColumn([cell or "" for cell in cells], mask=[not c for c in cells], dtype=str)
+
+
+def _described(table: Table) -> QTable:
+    table = Table(table, copy=False)
+    for name, (unit, ucd, description) in (_FIT_COLUMNS | _OTHER_COLUMNS).items():
+        if name in table.colnames:
+            table[name].unit, table[name].description = unit, description
+            table[name].meta["ucd"] = ucd
+    return QTable(table)
 
 
 def _points(**columns: object) -> Table:
@@ -108,7 +166,8 @@ def _points(**columns: object) -> Table:
 
 
 def _column(table: Table, name: str, unit: u.UnitBase | None) -> NDArray:
-    return numbers(table, name, unit) if name in table.colnames else np.full(len(table), np.nan)
+    found = in_any_case(table, name)
+    return numbers(table, found, unit) if found else np.full(len(table), np.nan)
 
 
 def _own_points(sources: Table, bands: list[dict]) -> tuple[Table, NDArray | None]:
@@ -119,6 +178,7 @@ def _own_points(sources: Table, bands: list[dict]) -> tuple[Table, NDArray | Non
         ).T
         for suffix in ("", "_err", "_limit")
     )
+    limit = np.where(np.isnan(limit) & (flux <= 0), _LIMIT_SIGMAS * error, limit)
     is_limit = np.isfinite(limit)
     points = _points(
         row=np.arange(len(sources))[:, None],
@@ -128,6 +188,8 @@ def _own_points(sources: Table, bands: list[dict]) -> tuple[Table, NDArray | Non
         flux=np.where(is_limit, limit, flux),
         flux_err=np.where(is_limit, np.nan, error),
         is_limit=is_limit,
+        measured=flux,
+        measured_err=error,
     )
     if "flux_covariance" not in sources.colnames or not bands:
         return points, None
@@ -137,17 +199,24 @@ def _own_points(sources: Table, bands: list[dict]) -> tuple[Table, NDArray | Non
 
 
 def _other_points(photometry: Table, ids: Column) -> Table:
+    photometry = Table(photometry, names=[n.lower() for n in photometry.colnames], copy=False)
     if lacking := {"id", "frequency", "flux"} - set(photometry.colnames):
         raise InputError(f"photometry needs the columns {', '.join(sorted(lacking))}")
     rows = {key: row for row, key in enumerate(ids.tolist())}
+    flux, error = (_column(photometry, name, u.Jy) for name in ("flux", "flux_err"))
+    flags = texts(photometry, "is_limit") if "is_limit" in photometry.colnames else [""]
+    is_limit = np.isin([flag.strip().lower() for flag in flags], ["true", "t", "1", "1.0", "yes"])
+    is_weak = (flux <= 0) & ~is_limit
     points = _points(
         row=[rows.get(key, -1) for key in photometry["id"].tolist()],
         band=-1,
         origin=texts(photometry, "origin") if "origin" in photometry.colnames else "other",
         frequency=numbers(photometry, "frequency", u.GHz),
-        flux=numbers(photometry, "flux", u.Jy),
-        flux_err=_column(photometry, "flux_err", u.Jy),
-        is_limit=np.asarray(photometry.columns.get("is_limit", False), bool),
+        flux=np.where(is_weak, _LIMIT_SIGMAS * error, flux),
+        flux_err=np.where(is_weak, np.nan, error),
+        is_limit=is_limit | is_weak,
+        measured=np.where(is_limit, np.nan, flux),
+        measured_err=np.where(is_limit, np.nan, error),
     )
     return points[points["row"] >= 0]
 
@@ -159,24 +228,50 @@ def _to_fit(points: Table, frequency_range: u.Quantity | None) -> NDArray:
     else:
         edges = positive(frequency_range, u.GHz, "frequency_range").value
         if np.shape(edges) != (2,) or edges[0] >= edges[1]:
-            raise InputError("frequency_range takes the lowest and the highest frequency")
+            raise InputError(
+                f"{option('frequency_range')} takes the lowest and the highest frequency"
+            )
         wanted = (ghz >= edges[0]) & (ghz <= edges[1])
     # A catalogue's point in one of our bands is likely from the same maps, and no second opinion.
     repeats = np.any(np.abs(ghz[:, None] / np.unique(ghz[own]) - 1) < _SAME_BAND, axis=1) & ~own
-    return wanted & ~repeats & ~points["is_limit"].data
+    measured = np.isfinite(points["measured"].data)
+    measured &= (points["measured_err"].data > 0) | ~points["is_limit"].data
+    return wanted & ~repeats & measured
 
 
-def _fit(points: Table, band_covariance: NDArray | None) -> PowerLawFit | None:
-    ghz, flux, error, band = (points[c].data for c in ("frequency", "flux", "flux_err", "band"))
+def _fit_source(
+    points: NDArray, band_covariance: NDArray | None
+) -> tuple[PowerLawFit | None, str, NDArray]:
+    """Return the fit, a note, and which of one source's `points` are fitted."""
+    chosen, note = points["fitted"], ""
+    own = chosen & (points["band"] >= 0)
+    try:
+        try:
+            fit = _fit(points[chosen], band_covariance)
+        except NoPowerLawError:
+            if not own.any() or np.array_equal(own, chosen):
+                raise
+            # The counterpart is another object, or only a part of what our beam holds.
+            chosen, note = own, "counterpart disagrees"
+            fit = _fit(points[chosen], band_covariance)
+    except NoIndexError as reason:
+        return None, "; ".join(filter(None, [note, str(reason)])), np.zeros(len(points), bool)
+    return fit, note, chosen
+
+
+def _fit(points: NDArray, band_covariance: NDArray | None) -> PowerLawFit:
+    ghz, flux, error, band = (points[c] for c in ("frequency", "measured", "measured_err", "band"))
     if not len(ghz) or ghz.max() / ghz.min() - 1 < _SAME_BAND:
-        return None
+        raise NoIndexError("fewer than two frequencies")
     covariance = np.diag(np.where(error > 0, error, _ASSUMED_ERROR * flux) ** 2)
     if band_covariance is not None:
         own = band >= 0
         block = band_covariance[np.ix_(band[own], band[own])]
-        if np.isfinite(block).all():
+        if np.isfinite(block).all() and np.all(np.diag(block) > 0):
             covariance[np.ix_(own, own)] = block
-    return PowerLawFit.from_fluxes(ghz * u.GHz, flux * u.Jy, covariance * u.Jy**2)
+    survey = np.unique(points["origin"], return_inverse=True)[1]
+    survey = np.where(points["origin"] == _COMPILATION, -1 - np.arange(len(points)), survey)
+    return fit_index(ghz, flux, covariance, survey)
 
 
 def _values(fit: PowerLawFit | None) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ from astropy.table import QTable, Row
 
 from ..atomic import PathLike, atomic_file
 from ..catalog.spectral_fit import OWN, Spectra
-from ..errors import InputError
+from ..errors import InputError, option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,11 +35,19 @@ def plot_spectra(
     Returns
     -------
     `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> photometry = Table({"id": [1, 1], "frequency": [5, 20], "flux": [0.8, 0.2]})
+    >>> len(wmf.plot_spectra(wmf.fit_spectra(Table({"id": [1]}), photometry)).axes)
+    1
     """
     from matplotlib.figure import Figure
 
     if n_panels < 1:
-        raise InputError(f"the number of panels must be at least 1, got {n_panels}")
+        raise InputError(f"{option('n_panels', '--panels')} must be at least 1, got {n_panels}")
     fits, points = spectra
     fits = fits[np.isin(fits["id"], points["id"])][:n_panels]
     columns = max(ceil(sqrt(len(fits))), 1)
@@ -75,7 +83,7 @@ def _draw(axes: "Axes", fit: Row, points: QTable, colors: dict[str, str]) -> dic
     handles = {}
     for origin in dict.fromkeys(points["origin"]):
         mine, color = points["origin"] == origin, colors[origin]
-        for rows, face in ((mine & fitted, color), (mine & ~fitted & ~limit, "none")):
+        for rows, face in ((mine & fitted & ~limit, color), (mine & ~fitted & ~limit, "none")):
             if rows.any():
                 bars = np.nan_to_num(error[rows]).clip(0)
                 axes.errorbar(ghz[rows], flux[rows], bars, fmt="o", ms=4, color=color, mfc=face)
@@ -91,7 +99,11 @@ def _draw(axes: "Axes", fit: Row, points: QTable, colors: dict[str, str]) -> dic
         span = np.array([ghz[fitted].min() / 1.2, ghz[fitted].max() * 1.2])
         scale, pivot = (float(fit[name].value) for name in ("pivot_flux", "pivot_frequency"))
         axes.plot(span, scale * (span / pivot) ** fit["alpha"], color="0.3", lw=1)
-        title += f"\nα = {fit['alpha']:.2f} ± {fit['alpha_err']:.2f}, {fit['spectral_class']}"
+        title += f"\nα = {fit['alpha']:.2f} ± {fit['alpha_err']:.2f}"
+    remarks = [fit[name] for name in ("spectral_class", "fit_note") if name in fit.colnames]
+    for remark in remarks:
+        if remark is not np.ma.masked:
+            title += f", {remark}" if fitted.any() else f"\nno index: {remark}"
     axes.set_title(title, fontsize=9)
     axes.set(xscale="log", yscale="log")
     axes.set(xlim=(ghz.min() / 1.6, ghz.max() * 1.6), ylim=(flux.min() / 2, flux.max() * 2))
