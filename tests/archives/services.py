@@ -45,9 +45,12 @@ class Handler(BaseHTTPRequestHandler):
         if reply is STALL:
             self.server.closing.wait()
             return
+        reply, headers = reply if isinstance(reply, tuple) else (reply, {})
         code, content = (reply, b"") if isinstance(reply, int) else (200, reply)
         with suppress(ConnectionError):
             self.send_response(code)
+            for name, value in headers.items():
+                self.send_header(name, value)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()
             self.wfile.write(content)
@@ -60,7 +63,10 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture(name="server")
 def server_fixture(monkeypatch, tmp_path):
-    """Set ``answer`` to a function from the query's text to bytes, an HTTP status or STALL."""
+    """Set ``answer`` to a function from the query's text to bytes, an HTTP status or STALL.
+
+    A status may be paired with a dict of headers.
+    """
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.queries, server.closing = [], threading.Event()
     url = f"http://127.0.0.1:{server.server_port}/"

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from wmf_photutils.archives.identify import identify
@@ -105,6 +107,57 @@ def test_a_wmap_catalogue_gives_its_detected_bands(shared_data):
     found = identify(Table({"glon": [93.45], "glat": [-66.63]}), path)
     assert found.sources["counterpart"][0] == "WMAP J0006-0623"
     assert_allclose(found.photometry["frequency"].value, [22.8, 33, 40.7, 60.7])
+
+
+@given(
+    stem=st.sampled_from(["flux_", "flux", "S", "S_", "flux_dr2_", "Flux density at "]),
+    ghz=st.sampled_from([0.843, 1.4, 4.85, 22.8, 143.0]),
+    mark=st.sampled_from(".p_"),
+    unit=st.sampled_from(["GHz", "_GHz", " GHz", "MHz"]),
+    error=st.sampled_from(["{}_err", "e_{}", "{}_error", "{}_unc", "err_{}"]),
+    case=st.sampled_from([str, str.lower, str.upper]),
+)
+def test_a_flux_column_means_the_same_in_any_spelling(stem, ghz, mark, unit, error, case):
+    name = stem + f"{ghz * 1000 if unit == 'MHz' else ghz:g}".replace(".", mark) + unit
+    catalog = north_of_first([1], **{case(name): [700] * u.mJy, case(error.format(name)): [35]})
+    (point,) = identify(SOURCES, catalog).photometry
+    assert_allclose([point[c].value for c in ("frequency", "flux", "flux_err")], [ghz, 0.7, 0.035])
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "lack"),
+    [
+        ("flux", u.Jy, "frequency"),
+        ("flux_170_231MHz", u.Jy, "frequency"),
+        ("flux_1,400MHz", u.Jy, "frequency"),
+        ("flux_5GHz", None, "unit"),
+        ("flux_41_GHz", u.K, "unit"),
+    ],
+)
+def test_fluxes_that_cannot_be_used_are_mentioned(name, unit, lack):
+    catalog = north_of_first([1], **{name: [2.0]})
+    catalog[name].unit = unit
+    with pytest.warns(UserWarning, match=f"{name}' has no {lack}"):
+        found = identify(SOURCES, catalog)
+    assert (len(found.photometry), found.candidates["brightness"][0]) == (0, 2)
+
+
+def test_rows_without_a_position_are_mentioned():
+    with pytest.warns(UserWarning, match="1 of its 2 rows have no position"):
+        identify(SOURCES, north_of_first([1, np.nan]))
+
+
+def test_plancks_catalogues_and_wmaps_cmb_free_one_give_fluxes(tmp_path):
+    catalogs = [north_of_first([0], flux_5GHz=[1] * u.Jy)]
+    for band, arcmin in [("030", 4), ("143", 1.5)]:
+        fluxes = {"DETFLUX": [900] * u.mJy, "DETFLUX_ERR": [90] * u.mJy, "APERFLUX": [5] * u.mJy}
+        catalogs.append(tmp_path / f"{band}.fits")
+        north_of_first([arcmin], NAME=[f"PCCS2 {band} G117.61-62.71"], **fluxes).write(catalogs[-1])
+    fluxes = {f"{e}F{band}": [0.1 if e else 2] * u.Jy for band in "QVW" for e in ("", "e_")}
+    photometry = identify(SOURCES, [*catalogs, north_of_first([-5], **fluxes)]).photometry
+    assert_allclose(photometry["frequency"].value, [5, 28.4, 143, 40.7, 60.7, 93.5])
+    assert_allclose(photometry["flux"].value, [1, 0.9, 0.9, 2, 2, 2])
+    assert_allclose(photometry["flux_err"].value[1:], [0.09, 0.09, 0.1, 0.1, 0.1])
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,9 @@ def test_ned_ranks_radio_sources_by_their_photometry(server):
 
 def replay(server, folder):
     cone, photometry = (folder / f"query_{kind}.xml" for kind in ("near_position", "photometry"))
-    server.answer = lambda query: (photometry if is_photometry(query) else cone).read_bytes()
+    # astroquery's sample asked for only 10 of the object's 632 rows.
+    whole = photometry.read_bytes().replace(b'value="632"', b'value="10"')
+    server.answer = lambda query: whole if is_photometry(query) else cone.read_bytes()
     found = identify(ORION, "ned", radius=2 * u.arcmin)
     assert found.sources["status"][0] == "known"
     assert 2 <= len(server.queries) <= 6

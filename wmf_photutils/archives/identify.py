@@ -13,23 +13,37 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
 from astropy.utils.exceptions import AstropyUserWarning
 
-from ..errors import InputError
+from ..errors import InputError, option
 from ..instruments.quantities import positive
-from ..tables.columns import texts
+from ..tables.columns import in_any_case, texts
 from ..tables.files import TableLike, naming, read_table
 from ..tables.readers import read_positions
-from .catalog import Catalog, table_entries
+from ..tables.selection import split_selection
+from .catalog import Catalog, table_catalog
 from .matching import Candidate, match
-from .ned import query_ned
+from .ned import LARGEST_RADIUS, query_ned
+from .replies import ServiceError
 from .results import add_counterparts, candidate_table, photometry_table
-from .service import Service, ServiceError
+from .service import Service
 from .vizier import PREFIX, PRESETS, query_vizier
 
 SERVICES = ("ned", *PRESETS)
 
 
 class ServiceWarning(AstropyUserWarning):
-    """A service failed, so the identification is incomplete."""
+    """A service failed, so the identification is incomplete.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import wmf_photutils as wmf
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", wmf.ServiceWarning)  # stop at a failure
+    """
+
+
+class CatalogWarning(AstropyUserWarning):
+    """Some of a catalogue's rows or fluxes could not be used."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,15 @@ class Identification:
         The counterparts' flux densities, for `fit_spectra`.
     failures : dict
         The reason for each catalogue that failed.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> here = Table({"name": ["A"], "ra": [10.0], "dec": [0.0]})
+    >>> found = wmf.identify(here, here)
+    >>> found.candidates["name"].tolist(), found.failures
+    (['A'], {})
     """
 
     sources: QTable
@@ -74,14 +97,14 @@ def identify(
         Local tables; the services ``"ned"``, ``"at20g"``, ``"newps"``, ``"wmap"`` and
         ``"wmap-cmbfree"``; or ``"vizier:NAME"``. The first with a candidate gives the counterpart.
     radius : `~astropy.units.Quantity`, optional
-        The search radius, an angle.
+        The search radius, an angle. NED allows up to 60′.
     new_against : list, optional
         The catalogues that make a source known; by default `catalogs`. Those not among `catalogs`
         are searched after them.
     timeout : float, optional
         Seconds that a service may stay silent.
     retries : int, optional
-        Further attempts at a query that fails.
+        Further attempts at a query that fails for a reason that may pass.
     cache : bool, optional
         Whether replies stored in the last week are used.
 
@@ -94,13 +117,32 @@ def identify(
     -----
     ServiceWarning
         If a service failed. The results of the other catalogues are kept.
+    UserWarning
+        If a catalogue's rows or fluxes cannot be used. ``sources.meta["identification"]["notes"]``
+        lists these, and the catalogues that offer no fluxes.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> sources = Table({"ra": [69.7, 120.0], "dec": [-45.3, 10.0]})
+    >>> radio = Table({"name": ["A"], "ra": [69.75], "dec": [-45.37]})
+    >>> wmf.identify(sources, radio).sources["status"].tolist()
+    ['known', 'new']
     """
     degrees = positive(radius, u.deg, "radius")
     if not degrees.isscalar or degrees > 10 * u.deg:
-        raise InputError(f"radius must be one angle of at most 10 deg, got {radius}")
-    if not (0 < timeout < np.inf and retries >= 0):
-        raise InputError("timeout must be a positive number of seconds, and retries 0 or more")
+        raise InputError(f"{option('radius')} must be one angle of at most 10 deg, got {radius}")
+    if not 0 < timeout < np.inf:
+        raise InputError(f"{option('timeout')} must be a positive number of seconds")
+    if retries < 0:
+        raise InputError(f"{option('retries')} must be 0 or more")
     named, defining = _label(catalogs, new_against)
+    if degrees > LARGEST_RADIUS and "ned" in map(_service_name, named.values()):
+        raise InputError(
+            f"NED allows a radius of up to {LARGEST_RADIUS:g}; lower {option('radius')}, or leave "
+            "NED out"
+        )
     table = _with_ids(sources)
     positions = SkyCoord(table["ra"], table["dec"])
 
@@ -108,9 +150,9 @@ def identify(
     errors: dict[str, dict[int, str]] = {}
     searched = dict(_load(named, positions, degrees.value, (timeout, retries, cache)))
     for label in named:
-        errors[label] = searched[label].errors
+        errors[label] = searched[label].errors | searched[label].gaps
         found[label] = [
-            [] if row in errors[label] else candidates
+            [] if row in searched[label].errors else candidates
             for row, candidates in enumerate(match(positions, searched[label], degrees.value))
         ]
     failures = {
@@ -120,6 +162,10 @@ def identify(
     }
     for label, reason in failures.items():
         warnings.warn(f"{label} {reason}", ServiceWarning, stacklevel=2)
+    notes = [(label, note) for label in named for note in searched[label].notes]
+    for label, note in notes:
+        if not note.routine:
+            warnings.warn(f"{label}: {note.text}", CatalogWarning, stacklevel=2)
 
     add_counterparts(table, found, errors, defining)
     table.meta["identification"] = {
@@ -127,6 +173,7 @@ def identify(
         "new_against": defining,
         "radius_arcmin": float(radius.to_value(u.arcmin)),
         "failures": failures,
+        "notes": [f"{label}: {note.text}" for label, note in notes],
     }
     ids = table["id"]
     return Identification(
@@ -138,6 +185,9 @@ def _with_ids(sources: TableLike) -> QTable:
     if sources is None:
         raise InputError("there is no source table; a finder returns None for no source")
     table = read_positions(sources)
+    if (twin := in_any_case(table, "id")) not in (None, "id"):
+        usable = "" not in (ids := texts(table, twin)) and len(set(ids)) == len(ids)
+        table.rename_column(twin, "id" if usable else f"{twin}_input")
     if "id" not in table.colnames:
         table.add_column(np.arange(1, len(table) + 1), name="id", index=0)
     ids = texts(table, "id")
@@ -171,7 +221,8 @@ def _label(
             defining.append(labels[identity])
     if not defining:
         raise InputError(
-            f"name a catalogue with --catalog: a file, or one of {', '.join(SERVICES)}"
+            f"name a catalogue with {option('catalogs', '--catalog')}: a file, "
+            f"or one of {', '.join(SERVICES)}"
         )
     return named, list(dict.fromkeys(defining))
 
@@ -199,23 +250,25 @@ def _load(
     for label, item in named.items():
         if label in services:
             continue
-        if not isinstance(item, Table) and not Path(item).exists():
+        if not isinstance(item, Table) and not split_selection(item)[0].exists():
             raise InputError(
                 f"catalogue {item} is not a file, nor one of {', '.join(SERVICES)} or {PREFIX}NAME"
             )
         table = read_table(item)
         with naming(item):
-            entries = table_entries(table)
-            if not entries:
+            catalog = table_catalog(table)
+            if not catalog.entries:
                 raise InputError("it lists no source, so all would seem new; name another")
-        yield label, Catalog(entries)
+        yield label, catalog
+    # One conversation with each, so that a pause that it asks for holds for all its tables.
+    vizier, ned = Service(*patience), Service(*patience, error_may_mean_no_match=True)
     for label, name in services.items():
         try:
             if not len(positions):
                 yield label, Catalog([])
             elif name == "ned":
-                yield label, query_ned(positions, radius_deg, Service(*patience))
+                yield label, query_ned(positions, radius_deg, ned)
             else:
-                yield label, query_vizier(name, positions, radius_deg, Service(*patience))
+                yield label, query_vizier(name, positions, radius_deg, vizier)
         except ServiceError as error:
             yield label, Catalog([], errors=dict.fromkeys(range(len(positions)), str(error)))

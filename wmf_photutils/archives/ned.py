@@ -18,8 +18,10 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..tables.columns import NUMBER, find_column, numbers, texts
 from .catalog import Catalog, Entry, Point, brightness
-from .service import Service, ServiceError
+from .replies import ServiceError
+from .service import Service
 
+LARGEST_RADIUS = 60 * u.arcmin  # as NED's own form has it
 _RADIO_LOOKUPS, _OTHER_LOOKUPS = 4, 1
 _HIGHEST_GHZ = 1000.0
 
@@ -31,38 +33,48 @@ def query_ned(positions: SkyCoord, radius_deg: float, service: Service) -> Catal
     client = NedClass()
     client.TIMEOUT = service.timeout
     entries: dict[str, Entry] = {}
-    errors = {}
+    errors, gaps = {}, {}
     for row, position in enumerate(positions):
         try:
-            for entry in _search(client, service, position, radius_deg):
-                if entry.points or entry.name not in entries:
-                    entries[entry.name] = entry
+            found, faults = _search(client, service, position, radius_deg)
         except ServiceError as error:
             errors[row] = str(error)
-    return Catalog(list(entries.values()), radius_deg, errors)
+            continue
+        entries.update({one.name: one for one in found if one.points or one.name not in entries})
+        if faults:
+            gaps[row] = faults[0]
+    return Catalog(list(entries.values()), radius_deg, errors, gaps)
 
 
-def _search(client: Any, service: Service, position: SkyCoord, radius_deg: float) -> list[Entry]:
+def _search(
+    client: Any, service: Service, position: SkyCoord, radius_deg: float
+) -> tuple[list[Entry], list[str]]:
+    """Return the radio sources in one cone, and why any photometry is missing."""
     objects = service.ask(
+        "cone",
         f"ned {position.ra.deg:.6f} {position.dec.deg:.6f} {radius_deg}",
         partial(client.query_region_async, position, radius=radius_deg * u.deg),
         lambda reply: _objects(client._parse_result(reply)),
     )
-    entries = []
+    entries, faults = [], []
     lookups = {True: _RADIO_LOOKUPS, False: _OTHER_LOOKUPS}
     for name, ra, dec, is_radio, n_points in objects or []:
         points = None
         if n_points and lookups[is_radio]:
             lookups[is_radio] -= 1
-            points = service.ask(
-                f"ned photometry {name}",
-                partial(client.get_table_async, name, table="photometry"),
-                lambda reply: radio_points(client._parse_result(reply)),
-            )
+            try:
+                points = service.ask(
+                    "photometry",
+                    f"ned photometry {name}",
+                    partial(client.get_table_async, name, table="photometry"),
+                    lambda reply: radio_points(client._parse_result(reply)),
+                )
+            except ServiceError as error:
+                faults.append(f"no photometry of {name}: {error}")
         flux = brightness(points or [])
         if is_radio or flux > 0:
             entries.append(Entry(name, ra, dec, flux, points or []))
-    return entries
+    return entries, faults
 
 
 def _objects(table: Table) -> list[tuple[str, float, float, bool, float]]:

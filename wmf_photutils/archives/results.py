@@ -8,13 +8,14 @@ import numpy as np
 from astropy.coordinates import angular_separation
 from astropy.table import Column, MaskedColumn, QTable
 
+from ..tables.columns import in_any_case
 from .catalog import Entry, Point
 from .matching import Candidate
 
 Found = Mapping[str, Sequence[Sequence[Candidate]]]  # by catalogue, then by source
 
-# Entries of two catalogues this close are taken for one object.
-_SAME_OBJECT = np.radians(1 / 60)
+# Entries of two catalogues are one object within this many arcmin, or three position errors.
+_SAME_OBJECT = 1.0
 
 # Each column's type, unit and description.
 _COUNTERPART = {
@@ -66,8 +67,8 @@ def add_counterparts(
         rows.append((*counterpart, status, ", ".join(best) or None, ", ".join(failed) or None))
     for column in _columns(rows, _COUNTERPART):
         # An earlier identification is replaced, but a user's own column is kept.
-        if column.name in table.colnames and "identification" not in table.meta:
-            table.rename_column(column.name, f"{column.name}_input")
+        if (twin := in_any_case(table, column.name)) and "identification" not in table.meta:
+            table.rename_column(twin, f"{twin}_input")
         table[column.name] = column
 
 
@@ -89,12 +90,23 @@ def photometry_table(ids: Column, found: Found) -> QTable:
         best = list(_best(found, row).values())
         kept: list[Point] = []
         for label in found:
-            same = (c.entry for c in found[label][row] if _same_object(c.entry, best[0].entry))
-            entry = next(same, None)
-            new = [p for p in entry.points if not _repeats(p, kept)] if entry else []
+            points = _points_of(best[0].entry, found[label][row]) if best else []
+            new = [point for point in points if not _repeats(point, kept)]
             rows += [(row, label, *point) for point in new]
             kept += new
     return _keyed(ids, rows, _PHOTOMETRY)
+
+
+def _points_of(counterpart: Entry, candidates: Sequence[Candidate]) -> list[Point]:
+    """Return the points that one catalogue has of `counterpart`."""
+    same = [one.entry for one in candidates if _same_object(one.entry, counterpart)]
+    points: list[Point] = []
+    for entry in same:
+        # A table may give each frequency a row, under one name or as Planck's do.
+        if entry.name == same[0].name or entry.position_err:
+            known = {point.ghz for point in points}
+            points += [point for point in entry.points if point.ghz not in known]
+    return points
 
 
 def _best(found: Found, row: int) -> dict[str, Candidate]:
@@ -102,7 +114,9 @@ def _best(found: Found, row: int) -> dict[str, Candidate]:
 
 
 def _same_object(one: Entry, other: Entry) -> bool:
-    return angular_separation(*np.radians([one.ra, one.dec, other.ra, other.dec])) < _SAME_OBJECT
+    radians = angular_separation(*np.radians([one.ra, one.dec, other.ra, other.dec]))
+    reach = max(_SAME_OBJECT, 3 * np.hypot(one.position_err, other.position_err))
+    return 60 * np.degrees(radians) < reach
 
 
 def _repeats(point: Point, others: Sequence[Point]) -> bool:

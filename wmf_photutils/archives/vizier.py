@@ -1,14 +1,16 @@
 """Catalogues from VizieR, each in one query."""
 
-from typing import Any
+from dataclasses import replace
+from xml.etree.ElementTree import Element
 
 import astropy.units as u
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from ..errors import InputError
-from .catalog import Catalog, Entry, table_entries
-from .service import Service
+from ..tables.positions import NoPositionsError
+from .catalog import Catalog, table_catalog
+from .service import Reply, Service
 
 # VizieR's name, and the number of rows that tells a table from the others under that name.
 PRESETS = {
@@ -32,7 +34,8 @@ def query_vizier(label: str, positions: SkyCoord, radius_deg: float, service: Se
     )
     name, n_rows = PRESETS.get(label) or (label.removeprefix(PREFIX), None)
 
-    def parse(reply: Any) -> list[Entry]:
+    def parse(reply: Reply) -> Catalog:
+        _refuse_other_catalogs(reply.document, name)
         found = client._parse_result(reply)
         if found is None or (label in PRESETS and not found):
             raise InputError(f"it holds no table of {name}")
@@ -41,33 +44,55 @@ def query_vizier(label: str, positions: SkyCoord, radius_deg: float, service: Se
             raise InputError(
                 f"none of {', '.join(tables)} has {n_rows} rows; name one as {PREFIX}TABLE"
             )
-        return _entries([table for table in tables.values() if n_rows in (None, len(table))])
+        catalog = _joined([table for table in tables.values() if n_rows in (None, len(table))])
+        if label in PRESETS and not catalog.entries:
+            raise InputError(f"it lists no source of {name}")
+        return catalog
 
     key = f"{conf.server} {name}"
     if label in PRESETS:
         # A few thousand rows: the whole table, cached once, serves every field and the whole sky.
-        return Catalog(service.ask(key, lambda: client.get_catalogs_async(name), parse) or [])
+        return service.ask(label, key, lambda: client.get_catalogs_async(name), parse) or Catalog(
+            []
+        )
     # Any other table may be huge. The cones are wide enough to measure the density in.
     reach = min(5 * radius_deg, 180)
-    entries = service.ask(
+    catalog = service.ask(
+        label,
         f"{key} {reach} {positions.ra.deg.tolist()} {positions.dec.deg.tolist()}",
         lambda: client.query_region_async(
             positions, radius=reach * u.deg, catalog=name, cache=False
         ),
         parse,
     )
-    return Catalog(entries or [], reach)
+    return replace(catalog or Catalog([]), reach_deg=reach)
 
 
-def _entries(tables: list[Table]) -> list[Entry]:
+def _refuse_other_catalogs(document: Element, wanted: str) -> None:
+    """Refuse a reply that holds another catalogue, as VizieR gives for a name it does not know."""
+    asked = f"{wanted.lower().strip('/')}/"
+    for resource in document.iterfind(".//{*}RESOURCE"):
+        tables = [table.get("name", "") for table in resource.iterfind("{*}TABLE")]
+        # A designation has slashes; other names say nothing.
+        for held in [name for name in [*tables, resource.get("name", "")] if "/" in name]:
+            given = f"{held.lower()}/"
+            is_short_name = any(f"{name.lower()}/".endswith(f"/{asked}") for name in tables)
+            if not (given.startswith(asked) or asked.startswith(given) or is_short_name):
+                raise InputError(
+                    f"it holds {held}, not {wanted}; give the table's full name as {PREFIX}NAME"
+                )
+
+
+def _joined(tables: list[Table]) -> Catalog:
     """Return each source once, though cones overlap and tables repeat it."""
-    entries: dict[tuple[str, float, float], Entry] = {}
-    errors = []
+    catalogs, errors = [], []
     for table in tables:
         try:
-            entries = {entry[:3]: entry for entry in table_entries(table)} | entries
-        except InputError as error:  # tables of notes and references have no positions
+            catalogs.append(table_catalog(table))
+        except NoPositionsError as error:  # tables of notes and references
             errors.append(error)
-    if errors and not entries:
+    if errors and not catalogs:
         raise errors[0]
-    return list(entries.values())
+    entries = {entry[:3]: entry for catalog in reversed(catalogs) for entry in catalog.entries}
+    notes = dict.fromkeys(note for catalog in catalogs for note in catalog.notes)
+    return Catalog(list(entries.values()), notes=list(notes))

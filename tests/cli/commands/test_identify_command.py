@@ -3,9 +3,9 @@ import csv
 import pytest
 from astropy.table import Table
 from regions import Regions
-from tests.photometry.test_spectral_fit import GHZ, source_table
 
 from tests.archives.services import HTML, server_fixture  # noqa: F401
+from tests.catalog.test_spectral_fit import GHZ, source_table
 from wmf_photutils.cli.main import main
 from wmf_photutils.output.source_files import read_sources, write_sources
 
@@ -64,6 +64,14 @@ def test_an_empty_list_gives_empty_results_that_are_not_overwritten(run, tmp_pat
     assert run("list.csv --catalog radio.csv") == 1
     assert "--overwrite" in capsys.readouterr().err
     assert run("out/identified.ecsv --catalog radio.csv --overwrite") == 0
+
+
+def test_unused_fluxes_are_mentioned_and_errors_name_flags(run, tmp_path, capsys):
+    (tmp_path / "radio.csv").write_text("name,ra,dec,flux\nPKS 1,10.5,-20.05,120\n")
+    assert run("list.csv --catalog radio.csv") == 0
+    assert "radio: fluxes are not used in spectra: 'flux' has no" in capsys.readouterr().out
+    assert run("list.csv --catalog radio.csv --timeout 0 --overwrite") == 1
+    assert "--timeout must be" in capsys.readouterr().err
 
 
 def test_a_table_from_a_later_version_is_refused(run, capsys):

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     """Identify, fit, write and summarise. The exit status is 1 if a service failed."""
     import astropy.units as u
 
-    from ...archives.identify import ServiceWarning, identify
+    from ...archives.identify import CatalogWarning, ServiceWarning, identify
     from ...catalog.spectral_fit import fit_spectra
     from ...output.overlays import write_regions
     from ...output.source_files import write_sources
@@ -58,9 +58,12 @@ def run(args: argparse.Namespace) -> int:
 
     names = [*(f"{stem}.{args.format}" for stem in _TABLES), "identified.reg", "spectra.png"]
     refuse_existing((args.output / name for name in names), overwrite=args.overwrite)
+    if args.panels < 1:
+        raise InputError(f"--panels must be at least 1, got {args.panels}")
     radius = args.radius * u.arcmin
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ServiceWarning)  # they are errors below
+        warnings.simplefilter("ignore", CatalogWarning)  # and these are among the notes
         found = identify(
             load_table(args.table),
             args.catalog,
@@ -80,6 +83,8 @@ def run(args: argparse.Namespace) -> int:
         plot_spectra(spectra, folder / "spectra.png", n_panels=args.panels)
 
     _summarise(found.sources, spectra.fits)
+    for note in found.sources.meta["identification"]["notes"]:
+        print(f"Note on {note}")
     print(f"Results are in {args.output}")
     return report_failures(found.failures)
 
@@ -88,10 +93,10 @@ def _largest_position_error(sources: "QTable") -> float:
     """Return it in arcmin, or 0 where the table does not say."""
     import astropy.units as u
 
-    from ...tables.columns import numbers
+    from ...tables.columns import in_any_case, numbers
 
     try:
-        errors = numbers(sources, "position_err", u.arcmin)
+        errors = numbers(sources, in_any_case(sources, "position_err") or "", u.arcmin)
     except (KeyError, InputError):  # a user's column of this name may hold anything
         return 0.0
     return errors[errors > 0].max(initial=0.0)
