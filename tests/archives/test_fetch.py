@@ -1,6 +1,7 @@
 """Every download here goes to a server of the test's own, on loopback."""
 
 import io
+import tarfile
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from wmf_photutils import InputError, fetch
+from wmf_photutils import InputError, fetch, read_beam
 from wmf_photutils.archives.download import find_fault
 from wmf_photutils.cli.main import main
 
@@ -17,7 +18,31 @@ BEAM = b"# l, B, error\n0 1.0 0.0\n1 0.9 0.1\n2 0.8 0.1\n"
 SMOOTHED = [f"wmap_band_smth_imap_r9_7yr_{band}_v4.fits" for band in ("K", "Ka", "Q", "V", "W")]
 
 
+def beam_table(name, column, arcmin):
+    b_ell = np.exp(-0.5 * (np.arange(4001) * np.radians(arcmin / 60) / 2.35482) ** 2)
+    return fits.BinTableHDU.from_columns([fits.Column(column, "E", array=b_ell)], name=name)
+
+
+def planck_beams(name):
+    """Return files laid out as the archive's, with beams of 3000' / GHz + 2'."""
+    buffer = io.BytesIO()
+    if name.startswith("LFI"):
+        beams = [beam_table(f"BEAMWF_0{f}X0{f}", "BL", 3000 / f + 2) for f in (30, 44, 70)]
+        fits.HDUList([fits.PrimaryHDU(), *beams]).writeto(buffer)
+        return buffer.getvalue()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        for ghz in (100, 143, 217, 353, 545):
+            content = io.BytesIO()
+            beam_table("WINDOW FUNCTION", "TEMPERATURE", 3000 / ghz + 2).writeto(content)
+            member = tarfile.TarInfo(f"BeamWf_HFI_R3.01/Bl_T_R3.01_fullsky_{ghz}x{ghz}.fits")
+            member.size = content.tell()
+            archive.addfile(member, io.BytesIO(content.getvalue()))
+    return buffer.getvalue()
+
+
 def body_of(name):
+    if "RIMO" in name:
+        return planck_beams(name)
     if name.endswith(".txt"):
         return BEAM
     column = fits.Column("TEMPERATURE", "E", array=np.arange(3072))
@@ -98,7 +123,7 @@ def test_files_arrive_once_under_their_names(server, tmp_path):
 )
 def test_a_failure_is_clear_and_the_next_try_works(server, tmp_path, fault, cause):
     server.faults[SMOOTHED[1]] = fault
-    with pytest.raises(OSError, match=f"{SMOOTHED[1]}: .*{cause}.*--mirror"):
+    with pytest.raises(OSError, match=f"{SMOOTHED[1]}: .*{cause}.*mirror="):
         fetch("wmap7-1deg", timeout=1)
     assert [path.name for path in tmp_path.iterdir()] == SMOOTHED[:1]
     assert fetch("wmap7-1deg")[1].read_bytes() == body_of(SMOOTHED[1])
@@ -119,6 +144,28 @@ def test_a_damaged_kept_file_is_fetched_again(tmp_path, kept):
     whole = body_of(SMOOTHED[0])
     (tmp_path / SMOOTHED[0]).write_bytes(whole[:kept])
     assert fetch("wmap7-1deg", bands="K")[0].read_bytes() == whole
+
+
+def test_planck_beams_come_as_one_file_for_each_band(server):
+    bands = [30, 70, 100, 353]
+    paths = fetch("planck-beams", bands=bands)
+    widths = [read_beam(path).fwhm.value for path in paths]
+    assert widths == pytest.approx([3000 / ghz + 2 for ghz in bands], rel=0.01)
+    assert len(fetch("planck-beams", bands=[*bands, 44, 143])) == 6
+    assert server.asked == ["LFI_RIMO_R3.31.fits", "HFI_RIMO_BEAMS_R3.01.tar.gz"]
+    with pytest.raises(OSError, match=r"does not hold .*857x857; delete"):
+        fetch("planck-beams", bands=[857])
+
+
+@pytest.mark.parametrize("fault", ["cut, no length", "text", "empty"])
+@pytest.mark.parametrize(
+    ("band", "name"), [(30, "LFI_RIMO_R3.31.fits"), (100, "HFI_RIMO_BEAMS_R3.01.tar.gz")]
+)
+def test_a_bad_file_of_planck_beams_is_not_kept(server, tmp_path, band, name, fault):
+    server.faults[name] = fault
+    with pytest.raises(OSError, match=name):
+        fetch("planck-beams", bands=[band])
+    assert not any(tmp_path.iterdir())
 
 
 def test_real_files_count_as_whole(shared_data):

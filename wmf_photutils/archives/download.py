@@ -1,5 +1,8 @@
 """Downloading one archive file, whole or not at all."""
 
+import gzip
+import os
+import zlib
 from http.client import HTTPException
 from pathlib import Path
 from typing import BinaryIO
@@ -7,9 +10,11 @@ from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
 from ..atomic import atomic_file
+from ..errors import option
 from ..version import __version__
 
 _CHUNK_BYTES = 1 << 18
+_FITS_BLOCK = 2880
 
 
 def download(url: str, path: Path, *, timeout: float, progress: bool | None) -> None:
@@ -28,13 +33,12 @@ def download(url: str, path: Path, *, timeout: float, progress: bool | None) -> 
         except OSError as error:
             cause = getattr(error, "reason", error)
             stalled = isinstance(cause, TimeoutError)
-            fault = (
-                f"the server sent nothing for {timeout:g} s (--timeout)" if stalled else f"{cause}"
-            )
+            silence = f"the server sent nothing for {timeout:g} s ({option('timeout')})"
+            fault = silence if stalled else f"{cause}"
         if fault:
             raise OSError(
-                f"cannot fetch {url}: {fault}. Try again, or name another server with --mirror "
-                "(WMF_MIRROR)"
+                f"cannot fetch {url}: {fault}. Try again, or name another server with "
+                f"{option('mirror')} (WMF_MIRROR)"
             )
 
 
@@ -60,13 +64,13 @@ def find_fault(path: Path) -> str | None:
         if file.read(512).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
             return "it is a web page, not the data"
         file.seek(0)
-        return (
-            _map_fault(file, path.stat().st_size) if path.suffix == ".fits" else _beam_fault(file)
-        )
+        if path.suffix == ".fits":
+            return _fits_fault(file, path.stat().st_size)
+        return _gzip_fault(file) if path.suffix == ".gz" else _beam_fault(file)
 
 
-def _map_fault(file: BinaryIO, size: int) -> str | None:
-    """Check a HEALPix file against its own headers, since a server need not state a length."""
+def _fits_fault(file: BinaryIO, size: int) -> str | None:
+    """Check a FITS file against its own headers, since a server need not state a length."""
     from astropy.io.fits import Header, VerifyError
 
     if file.read(9) != b"SIMPLE  =":
@@ -74,11 +78,23 @@ def _map_fault(file: BinaryIO, size: int) -> str | None:
     file.seek(0)
     try:
         Header.fromfile(file)
-        table = Header.fromfile(file)
-        needed = file.tell() + table["NAXIS1"] * table["NAXIS2"]
+        while True:
+            table = Header.fromfile(file)
+            needed = file.tell() + table.data_size
+            if file.seek(needed + -needed % _FITS_BLOCK) >= size:
+                break
     except (EOFError, OSError, ValueError, KeyError, TypeError, VerifyError):
-        return "it is cut off before its HEALPix table"
+        return "it is cut off before one of its tables"
     return f"it is cut off after {size} of {needed} bytes" if size < needed else None
+
+
+def _gzip_fault(file: BinaryIO) -> str | None:
+    """Read a compressed file to its end, where gzip keeps its length and a checksum."""
+    try:
+        with gzip.open(file) as content:
+            return None if content.seek(0, os.SEEK_END) else "it is empty"
+    except (EOFError, OSError, zlib.error):
+        return "it is cut off, or is not a gzip file"
 
 
 def _beam_fault(file: BinaryIO) -> str | None:

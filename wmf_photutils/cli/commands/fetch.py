@@ -6,7 +6,10 @@ import argparse
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     parser.add_argument(
-        "datasets", nargs="+", metavar="DATASET", help="wmap7, wmap7-1deg, wmap7-beams or planck"
+        "datasets",
+        nargs="+",
+        metavar="DATASET",
+        help="wmap7, wmap7-1deg, wmap7-beams, planck or planck-beams",
     )
     parser.add_argument("--bands", help="only these bands, such as Q,V,W or 30,44,70")
     parser.add_argument(
