@@ -49,8 +49,7 @@ def test_presets_give_true_fluxes_through_the_real_bandpasses(shared_data, prese
 
 def test_hfi_has_its_published_unit_conversions():
     published = [244.10, 371.73, 483.69, 287.45, 58.04, 2.268]
-    assert_allclose(intensities_per_kelvin(PLANCK[3:8]) / 1e6, published[:5], rtol=0.001)
-    assert_allclose(intensities_per_kelvin(PLANCK[8:]) / 1e6, published[5], rtol=0.01)
+    assert_allclose(intensities_per_kelvin(PLANCK[3:]) / 1e6, published, rtol=0.001)
 
 
 def test_the_cmb_is_the_same_in_every_band():

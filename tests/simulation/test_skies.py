@@ -2,6 +2,7 @@ import astropy.units as u
 import healpy
 import numpy as np
 import pytest
+from astropy.table import QTable
 
 import wmf_photutils as wmf
 from tests.skies import galactic, gaussian_wmap, with_sky_sources, with_sources
@@ -52,3 +53,32 @@ def test_injected_sources_equal_ones_drawn_independently():
             np.testing.assert_allclose(one, other, atol=0.008 * other.max())
     with pytest.raises(wmf.InputError, match="Jy"):
         wmf.inject_sources(field, where, 2)
+
+
+def test_an_injected_source_goes_through_the_bandpass():
+    bands = wmf.Instrument.load("planck").bands[3:7]
+    blank = wmf.MapStack(np.zeros((4, 64, 64)), bands, pixel_scale=1 * u.arcmin)
+    where = QTable({"x_centroid": [32], "y_centroid": [32]})
+    field = wmf.inject_sources(blank, where, 1 * u.Jy, spectrum=wmf.PowerLaw(3.5))
+    ghz = np.array([band.ghz for band in bands])
+    per_kelvin = u.K.to(u.Jy / u.sr, 1, u.thermodynamic_temperature(ghz * u.GHz, 2.7255 * u.K))
+    monochromatic = field.data.sum(axis=(1, 2)) * np.radians(1 / 60) ** 2 * per_kelvin
+    # From integrals over the mission's whole tables.
+    expected = [1.070, 1.045, 1.136, 1.175]
+    np.testing.assert_allclose(monochromatic / (ghz / 100) ** 3.5, expected, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("simulate", "options", "message"),
+    [
+        (wmf.simulate_field, {"shape": 10**7}, "of memory.*lower shape="),
+        (wmf.simulate_sky, {"nside": 2**22}, "of memory.*lower nside="),
+        (wmf.simulate_field, {"shape": (64, 32)}, "one positive whole number"),
+        (wmf.simulate_sky, {"nside": 0}, "one positive whole number"),
+        (wmf.simulate_field, {"noise": [1, 2] * u.uK * u.arcmin}, "each of 5 bands"),
+        (wmf.simulate_field, {"synchrotron": 8}, "needs a unit"),
+    ],
+)
+def test_what_cannot_be_simulated_is_refused(simulate, options, message):
+    with pytest.raises(wmf.InputError, match=message):
+        simulate(seed=0, **options)

@@ -15,14 +15,23 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..filters.radial import half_maximum_width, radial_profile, transfer_width
+from ..filters.radial import radial_profile, transfer_width
+from .ellipses import axis_direction, smooth_ellipse
 from .quantities import positive
 
 _HEADER_ROWS = 256
 
 
 class Beam(ABC):
-    """A beam: the base of `GaussianBeam`, `EllipticalBeam` and `TabulatedBeam`."""
+    """A beam: the base of `GaussianBeam`, `EllipticalBeam` and `TabulatedBeam`.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> beam = wmf.Instrument.load("wmap").bands[0].beam
+    >>> print(f"{beam.fwhm:.0f}, {beam.solid_angle:.1e}")
+    48 arcmin, 2.5e-04 sr
+    """
 
     @abstractmethod
     def transfer(self, ell: ArrayLike) -> NDArray:
@@ -65,7 +74,8 @@ class Beam(ABC):
     def smoothed(self, transfer: Callable[[NDArray], NDArray]) -> "TabulatedBeam":
         """Return this beam after a further smoothing, whose `transfer` is a function of ℓ."""
         if self.axis_ratio != 1:
-            return _smoothed_ellipse(self, transfer)
+            table = smooth_ellipse(self.transfer, self.axis_ratio, transfer, self._reach)
+            return StretchedBeam(*table, self.position_angle)
         ell = np.linspace(0, self._reach, 2048)
         return TabulatedBeam(ell, self.transfer(ell) * transfer(ell))
 
@@ -91,6 +101,13 @@ class GaussianBeam(Beam):
     ----------
     fwhm : `~astropy.units.Quantity`
         Full width at half maximum, an angle.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> wmf.GaussianBeam(1 * u.deg).transfer([0, 200]).round(2)
+    array([1.  , 0.33])
     """
 
     def __init__(self, fwhm: u.Quantity) -> None:
@@ -149,7 +166,7 @@ class EllipticalBeam(Beam):
             raise InputError("one beam takes one major and one minor axis")
         if self.minor > self.major:
             raise InputError(f"the minor axis, {minor}, exceeds the major one, {major}; swap them")
-        self._angle = _axis_direction(position_angle)
+        self._angle = axis_direction(position_angle)
         self._round = GaussianBeam(np.sqrt(self.major * self.minor))
 
     def transfer(self, ell: ArrayLike) -> NDArray:
@@ -178,7 +195,7 @@ class EllipticalBeam(Beam):
 
     def rotated(self, angle: u.Quantity) -> "EllipticalBeam":
         """Return this beam with `angle` added to its position angle."""
-        return EllipticalBeam(self.major, self.minor, self._angle + _axis_direction(angle))
+        return EllipticalBeam(self.major, self.minor, self._angle + axis_direction(angle))
 
     def describe(self) -> dict[str, Any]:
         """Return the beam as plain numbers, for a table's ``meta``."""
@@ -206,6 +223,13 @@ class TabulatedBeam(Beam):
     b_ell : array_like
         The amplitude transfer function, not its square. It is scaled to 1 at the first
         multipole and taken as 0 beyond the last.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> beam = wmf.TabulatedBeam([0, 100, 200, 300, 400], [2, 1.52, 0.66, 0.16, 0.02])
+    >>> beam.transfer([100, 500])
+    array([0.76, 0.  ])
     """
 
     def __init__(self, ell: ArrayLike, b_ell: ArrayLike) -> None:
@@ -294,7 +318,7 @@ class StretchedBeam(TabulatedBeam):
         super().__init__(ell, b_ell)
         if not 1 <= axis_ratio < np.inf:
             raise InputError(f"a beam's axis ratio must be 1 or more, got {axis_ratio}")
-        self._ratio, self._angle = float(axis_ratio), _axis_direction(position_angle)
+        self._ratio, self._angle = float(axis_ratio), axis_direction(position_angle)
 
     @property
     def axis_ratio(self) -> float:
@@ -308,7 +332,7 @@ class StretchedBeam(TabulatedBeam):
 
     def rotated(self, angle: u.Quantity) -> "StretchedBeam":
         """Return this beam with `angle` added to its position angle."""
-        turned = self._angle + _axis_direction(angle)
+        turned = self._angle + axis_direction(angle)
         return StretchedBeam(self.ell, self.b_ell, self._ratio, turned)
 
     def describe(self) -> dict[str, Any]:
@@ -321,44 +345,22 @@ class StretchedBeam(TabulatedBeam):
         return {"WMFBEAM": super().to_header()["WMFBEAM"].replace("table", ellipse)}
 
 
-def _axis_direction(angle: u.Quantity) -> u.Quantity:
-    """Return the direction of an axis, from 0 to 180 degrees."""
-    try:
-        degrees = float(u.Quantity(angle).to_value(u.deg))
-    except (TypeError, ValueError):
-        degrees = np.nan
-    if not np.isfinite(degrees):
-        raise InputError(f"position_angle must be one finite angle, such as 30 deg, got {angle!r}")
-    return round(round(degrees, 9) % 180, 9) * u.deg
+def beam_axes(beam: Beam) -> NDArray:
+    """Return the directions of the major and the minor axis, as rows of (east, north)."""
+    angle = beam.position_angle.to_value(u.rad)
+    return np.array([[np.sin(angle), np.cos(angle)], [np.cos(angle), -np.sin(angle)]])
+
+
+def round_multipole(beam: Beam, east: NDArray, north: NDArray) -> NDArray:
+    """Return the ℓ at which `Beam.transfer` gives the beam's response to a wave vector."""
+    along, across = (axis[0] * east + axis[1] * north for axis in beam_axes(beam))
+    return np.sqrt(along**2 * beam.axis_ratio + across**2 / beam.axis_ratio)
 
 
 def _describe_ellipse(beam: Beam) -> dict[str, float]:
     if beam.axis_ratio == 1:
         return {}
     return {"axis_ratio": beam.axis_ratio, "position_angle_deg": float(beam.position_angle.value)}
-
-
-def _smoothed_ellipse(beam: Beam, smoothing: Callable[[NDArray], NDArray]) -> StretchedBeam:
-    """Return an elliptical beam after a round smoothing. For Gaussians this is exact.
-
-    The new axis ratio is that of the contour where the transfer function is ½. The profile is
-    the mean around ellipses of that shape, which keeps the solid angle.
-    """
-
-    def smoothed(along: NDArray, across: NDArray) -> NDArray:
-        stretched = np.sqrt(along**2 * beam.axis_ratio + across**2 / beam.axis_ratio)
-        radius = np.hypot(along, across)
-        return beam.transfer(stretched) * smoothing(radius.ravel()).reshape(radius.shape)
-
-    ell = np.linspace(0, beam._reach * np.sqrt(beam.axis_ratio), 2048)
-    half_along = half_maximum_width(ell, smoothed(ell, 0 * ell))
-    half_across = half_maximum_width(ell, smoothed(0 * ell, ell))
-    ratio = max(half_across / half_along, 1.0)
-    ell = np.linspace(0, beam._reach, 2048)
-    turns = (np.arange(8) + 0.5) * np.pi / 16
-    along = np.outer(ell, np.cos(turns)) / np.sqrt(ratio)
-    across = np.outer(ell, np.sin(turns)) * np.sqrt(ratio)
-    return StretchedBeam(ell, smoothed(along, across).mean(axis=1), ratio, beam.position_angle)
 
 
 def _pairs_to_text(form: str, first: NDArray, second: NDArray) -> str:

@@ -21,7 +21,18 @@ class SpectrumRangeError(InputError):
 
 
 class Spectrum(ABC):
-    """The shape of a spectrum. Subclasses define `shape`."""
+    """The shape of a spectrum. Subclasses define `shape`.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> class Peaked(wmf.Spectrum):
+    ...     def shape(self, ghz):
+    ...         return ghz / (1 + (ghz / 30) ** 2)
+    >>> Peaked().flux([10, 30, 90] * u.GHz, 30 * u.GHz)
+    array([0.6, 1. , 0.6])
+    """
 
     @abstractmethod
     def shape(self, ghz: NDArray) -> NDArray:
@@ -52,6 +63,13 @@ class PowerLaw(Spectrum):
     ----------
     index : float
         α: 0 for a flat radio spectrum, about −0.8 for a steep one.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> wmf.PowerLaw(-1).flux([30, 60] * u.GHz, 30 * u.GHz)
+    array([1. , 0.5])
     """
 
     index: float = 0.0
@@ -72,6 +90,13 @@ class TemperaturePowerLaw(Spectrum):
     ----------
     index : float
         α: 0 is the CMB's own spectrum.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> wmf.TemperaturePowerLaw(-2).temperature([30, 60] * u.GHz)
+    array([1.  , 0.25])
     """
 
     index: float
@@ -94,6 +119,13 @@ class ModifiedBlackBody(Spectrum):
         The emissivity index β.
     dust_temperature : `~astropy.units.Quantity`
         T, in K.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> wmf.ModifiedBlackBody(1.6, 20 * u.K).flux([353, 857] * u.GHz, 353 * u.GHz).round(1)
+    array([ 1. , 11.6])
     """
 
     beta: float = 1.6
@@ -111,7 +143,15 @@ class ModifiedBlackBody(Spectrum):
 
 @dataclass(frozen=True)
 class ThermalSZ(Spectrum):
-    """The non-relativistic thermal Sunyaev-Zel'dovich effect, negative below 217 GHz."""
+    """The non-relativistic thermal Sunyaev-Zel'dovich effect, negative below 217 GHz.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> wmf.ThermalSZ().flux([150, 353] * u.GHz, 150 * u.GHz).round(1)
+    array([-1. ,  1.7])
+    """
 
     def shape(self, ghz: NDArray) -> NDArray:
         """Return the flux density at frequencies in GHz, on any scale."""
@@ -128,6 +168,13 @@ class TabulatedSpectrum(Spectrum):
         They must span every band's frequency. Within a bandpass the ends are extrapolated.
     flux : array_like
         Positive flux densities, on any scale.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> wmf.TabulatedSpectrum([10, 1000] * u.GHz, [4, 1]).flux([100] * u.GHz, 10 * u.GHz)
+    array([0.5])
     """
 
     def __init__(self, frequencies: u.Quantity, flux: ArrayLike) -> None:

@@ -72,9 +72,18 @@ def north_east(stack: FlatMaps, positions: NDArray) -> NDArray:
     """
     if stack.wcs is None:
         return np.diag([-1.0, 1.0]) @ pixel_metrics(stack, positions)
-    lon, lat = stack.wcs.pixel_to_world_values(*positions.T)
-    east, north = unit_vectors(lon + 90, 0 * lat), unit_vectors(lon, lat + 90)
-    return np.stack([east, north], axis=1) @ _tangents(stack.wcs, positions).transpose(0, 2, 1)
+    return wcs_north_east(stack.wcs, positions)
+
+
+def wcs_north_east(wcs: WCS, positions: NDArray) -> NDArray:
+    """Return `north_east` for the pixels of a WCS."""
+    axes = east_and_north(*wcs.pixel_to_world_values(*positions.T))
+    return axes @ _tangents(wcs, positions).transpose(0, 2, 1)
+
+
+def east_and_north(lon: NDArray, lat: NDArray) -> NDArray:
+    """Return the directions (n, 2, 3) of east and north at longitudes and latitudes in degrees."""
+    return np.stack([unit_vectors(lon + 90, 0 * lat), unit_vectors(lon, lat + 90)], axis=1)
 
 
 def _tangents(wcs: WCS, positions: NDArray) -> NDArray:

@@ -2,79 +2,96 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..filters.radial import radial_profile
-from ..instruments.beams import Beam
-from ..tables.readers import read_positions
+from ..instruments.beams import Beam, beam_axes
+from ..memory import require_memory
 from .flat import MapStack
-from .geometry import extra_blur, pixel_metrics, pixel_positions
+from .geometry import east_and_north, extra_blur, north_east
 from .healpix import HealpixStack
+from .locating import locate as locate
 from .window import SamplingWindow
 
 Stack = MapStack | HealpixStack
 AnyStack = TypeVar("AnyStack", bound=Stack)
 
 
-def locate(stack: Stack, positions: Any) -> NDArray:
-    """Return a table's or a SkyCoord's positions as pixel (x, y), or for HEALPix as directions."""
-    if isinstance(stack, MapStack) and stack.wcs is None:
-        if not isinstance(positions, Table) or "x_centroid" not in positions.colnames:
-            raise InputError("the maps have no WCS, so positions need x_centroid and y_centroid")
-        return np.column_stack([positions["x_centroid"], positions["y_centroid"]]).astype(float)
-    if not isinstance(positions, SkyCoord):
-        table = read_positions(positions)
-        positions = SkyCoord(table["ra"], table["dec"])
-    positions = positions.reshape(-1)
-    if isinstance(stack, MapStack):
-        return pixel_positions(stack.wcs, positions)
-    local = positions.transform_to(stack.frame).represent_as("unitspherical")
-    return local.to_cartesian().xyz.value.T
-
-
 def stamps(
-    stack: Stack, places: NDArray, radius: float, samples: int = 1
+    stack: Stack, places: NDArray, radius: float, samples: int = 1, ellipse: Beam | None = None
 ) -> Iterator[tuple[NDArray, NDArray]]:
     """Yield the flat indices of the pixels within `radius` of each place, and their distances.
 
     `places` are as `locate` returns them, and distances are in radians. For HEALPix, `samples`
-    gives the distances of that many points a side in each pixel.
+    gives the distances of that many points a side in each pixel. With a beam as `ellipse`,
+    distances are measured so that it is round.
     """
     if isinstance(stack, HealpixStack):
-        import healpy
+        return _healpix_stamps(stack, places, radius, samples, ellipse)
+    return _flat_stamps(stack, places, radius, ellipse)
 
-        for direction in places:
-            pixels = healpy.query_disc(stack.nside, direction, radius, nest=stack.nested)
-            points, nested = pixels, stack.nested
-            if samples > 1:
-                parents = pixels if nested else healpy.ring2nest(stack.nside, pixels)
-                points, nested = (
-                    (parents[:, None] * samples**2 + np.arange(samples**2)).ravel(),
-                    True,
-                )
-            offsets = np.array(healpy.pix2vec(stack.nside * samples, points, nested)).T - direction
-            yield pixels, 2 * np.arcsin(np.linalg.norm(offsets, axis=1) / 2)
-        return
-    ny, nx = stack.shape
-    with np.errstate(invalid="ignore", divide="ignore"):
-        metrics = pixel_metrics(stack, places)
-    for (x, y), metric in zip(places, metrics, strict=True):
-        if not (np.isfinite(metric).all() and metric[0, 0] * metric[1, 1] > 0):
+
+def _healpix_stamps(
+    stack: HealpixStack, places: NDArray, radius: float, samples: int, ellipse: Beam | None
+) -> Iterator[tuple[NDArray, NDArray]]:
+    import healpy
+
+    nside, ratio = stack.nside, 1.0 if ellipse is None else ellipse.axis_ratio
+    rounding = _rounding(ellipse)
+    for direction in places:
+        if not np.isfinite(direction).all():
             yield np.empty(0, int), np.empty(0)
             continue
-        half_x, half_y = radius * np.linalg.norm(np.linalg.inv(metric), axis=1)
-        columns = np.arange(*np.clip([np.ceil(x - half_x), x + half_x], 0, nx), dtype=float)
-        rows = np.arange(*np.clip([np.ceil(y - half_y), y + half_y], 0, ny), dtype=float)[:, None]
+        pixels = healpy.query_disc(nside, direction, radius * np.sqrt(ratio), nest=stack.nested)
+        points, nested = pixels, stack.nested
+        if samples > 1:
+            parents = pixels if nested else healpy.ring2nest(nside, pixels)
+            points, nested = (parents[:, None] * samples**2 + np.arange(samples**2)).ravel(), True
+        offsets = np.array(healpy.pix2vec(nside * samples, points, nested)) - direction[:, None]
+        if ratio == 1:
+            yield pixels, 2 * np.arcsin(np.linalg.norm(offsets, axis=0) / 2)
+            continue
+        axes = east_and_north(*healpy.vec2ang(direction, lonlat=True))[0]
+        distance = np.hypot(*(rounding @ axes @ offsets)).reshape(len(pixels), samples**2)
+        inside = distance.min(axis=1) < radius
+        yield pixels[inside], distance[inside].ravel()
+
+
+def _flat_stamps(
+    stack: MapStack, places: NDArray, radius: float, ellipse: Beam | None
+) -> Iterator[tuple[NDArray, NDArray]]:
+    ny, nx = stack.shape
+    with np.errstate(invalid="ignore", divide="ignore"):
+        metrics = round_metrics(stack, places, ellipse)
+        areas = np.abs(metrics[:, 0, 0] * metrics[:, 1, 1] - metrics[:, 0, 1] * metrics[:, 1, 0])
+        # The half sides of the box around the ellipse |metric @ step| = radius.
+        halves = radius * np.linalg.norm(metrics, axis=1)[:, ::-1] / areas[:, None]
+        corners = np.ceil([places - halves, places + halves])
+    corners[:, ~np.isfinite(corners).all(axis=(0, 2))] = 0
+    starts, ends = np.clip(corners, 0, [nx, ny]).astype(int)
+    for (x, y), metric, start, end in zip(places, metrics, starts, ends, strict=True):
+        columns, rows = np.arange(start[0], end[0]), np.arange(start[1], end[1])[:, None]
         distance = np.hypot(*(row[0] * (columns - x) + row[1] * (rows - y) for row in metric))
         inside = distance < radius
-        yield (rows * nx + columns).astype(int)[inside], distance[inside]
+        yield (rows * nx + columns)[inside], distance[inside]
+
+
+def round_metrics(stack: MapStack, places: NDArray, ellipse: Beam | None) -> NDArray:
+    """Return the matrices that turn a step in pixels into radians in which a beam is round."""
+    return _rounding(ellipse) @ north_east(stack, places)
+
+
+def _rounding(beam: Beam | None) -> NDArray:
+    """Return the matrix that takes (east, north) to a beam's axes, scaled to make it round."""
+    if beam is None:
+        return np.eye(2)
+    stretch = np.sqrt(beam.axis_ratio)
+    return np.diag([1 / stretch, stretch]) @ beam_axes(beam)
 
 
 def window_of(stack: Stack) -> SamplingWindow:
@@ -84,37 +101,50 @@ def window_of(stack: Stack) -> SamplingWindow:
     return SamplingWindow.of_healpix(stack.nside, averaged=stack.pixel_window)
 
 
+def source_ellipse(beam: Beam, window: SamplingWindow) -> Beam | None:
+    """Return an elliptical beam as the window leaves it, which is rounder; None if it is round."""
+    return None if beam.axis_ratio == 1 else beam.smoothed(window.transfer)
+
+
 def source_profile(beam: Beam, window: SamplingWindow) -> tuple[NDArray, NDArray]:
-    """Return radii in radians and a point source's profile of unit integral, out to its rim."""
+    """Return radii in radians and a point source's profile of unit integral, out to its rim.
+
+    For an elliptical beam the radii are the distances in which `source_ellipse` is round.
+    """
     fwhm = beam.fwhm.to_value(u.rad)
     width = np.linalg.norm([fwhm, window.pixel, window.along, window.across, 2.4 * window.blur])
     ell, radius = np.linspace(0, 16 / fwhm, 2048), width * np.linspace(0, 12**0.5, 700) ** 2
-    profile = radial_profile(ell, beam.transfer(ell) * window.transfer(ell), radius)
+    ellipse = source_ellipse(beam, window)
+    transfer = ellipse.transfer(ell) if ellipse else beam.transfer(ell) * window.transfer(ell)
+    profile = radial_profile(ell, transfer, radius)
     rim = np.flatnonzero(2 * np.pi * radius**2 * np.abs(profile) > 2e-4)[-1] + 1
     return radius[:rim], profile[:rim]
 
 
-def blur_slope(radius: NDArray, profile: NDArray) -> NDArray:
-    """Return a profile's change per unit variance of further smoothing: half its Laplacian."""
-    area = radius**2
-    return 2 * np.gradient(area * np.gradient(profile, area), area)
+def source_images(stack: Stack, places: NDArray, beam: Beam) -> Iterator[tuple[NDArray, NDArray]]:
+    """Yield the flat indices and values, in 1/sr, of a source of unit integral at each place."""
+    samples, window = _samples_a_side(stack, beam), window_of(stack)
+    window = replace(window, pixel=window.pixel / samples)
+    radius, profile = source_profile(beam, window)
+    # A profile changes by half its Laplacian per unit variance of further smoothing.
+    blur_slope = 2 * np.gradient(radius**2 * np.gradient(profile, radius**2), radius**2)
+    blurs = extra_blur(stack, places) if isinstance(stack, MapStack) else np.zeros(len(places))
+    near = stamps(stack, places, radius[-1], samples, source_ellipse(beam, window))
+    for (pixels, distance), blur in zip(near, blurs, strict=True):
+        seen = np.interp(distance, radius, profile + blur * blur_slope if blur else profile)
+        yield pixels, seen if samples == 1 else seen.reshape(-1, samples**2).mean(axis=1)
 
 
 def add_sources(stack: Stack, places: NDArray, integrals: NDArray) -> NDArray:
     """Return a copy of the data with sources added; `integrals` (source, band) are in K sr."""
-    data = np.array(stack.data, order="C")
-    blurs = extra_blur(stack, places) if isinstance(stack, MapStack) else np.zeros(len(places))
+    require_memory(stack.data.nbytes, "a copy of the maps", "use fewer bands at a time")
+    data = np.array(stack.data, np.result_type(stack.data, np.float32), order="C")
     for values, band, column in zip(data, stack.bands, integrals.T, strict=True):
-        samples = _samples_a_side(stack, band.beam)
-        window = window_of(stack)
-        radius, profile = source_profile(band.beam, replace(window, pixel=window.pixel / samples))
-        near = stamps(stack, places, radius[-1], samples)
-        change = blur_slope(radius, profile)
-        for (pixels, distance), total, blur in zip(near, column, blurs, strict=True):
-            seen = np.interp(distance, radius, profile + blur * change).reshape(
-                len(pixels), samples**2
-            )
-            values.reshape(-1)[pixels] += total * seen.mean(axis=1)
+        flat = values.reshape(-1)
+        for (pixels, seen), total in zip(
+            source_images(stack, places, band.beam), column, strict=True
+        ):
+            flat[pixels] += total * seen
     return data
 
 

@@ -1,73 +1,122 @@
 """Fluxes by the paper's method: the sum of a map within the beam."""
 
+import warnings
+
 import astropy.units as u
 import numpy as np
 from astropy.stats import mad_std
+from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..detection.footprint import Footprint
-from ..detection.workspace import Workspace
-from ..errors import InputError
+from ..detection.flags import SourceFlags
 from ..filters.radial import half_maximum_width
-from ..instruments.bands import Band
-from ..instruments.quantities import intensity_per_kelvin
+from ..instruments.bands import intensities_per_kelvin, widest_fwhm
+from ..instruments.beams import Beam
 from ..maps.flat import MapStack
-from ..maps.geometry import pixel_side
-from ..maps.stamps import source_profile, stamps
-from .band_fit import photometry_limit
+from ..maps.geometry import central_metric, pixel_side
+from ..maps.stamps import source_ellipse, source_profile, stamps
 
 # The radii of the aperture and of the background ring around it, in FWHM.
 _APERTURE, _RING = 1.0, 1.5
-_BLANK_APERTURES_A_SIDE = 24
+# The sums on blank sky that measure the noise. The fewest give it to about 13 %.
+_BLANK_SUMS, _FEWEST_BLANK_SUMS = 576, 30
 
 
 def sum_band_fluxes(stack: MapStack, targets: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Return what `fit_band_fluxes` does, from sums within one FWHM less a ring's background.
+    """Return fluxes in Jy, their covariances and flags, at the pixel positions `targets`.
 
-    The covariance is that of the same sums at a lattice of positions, so it includes the CMB.
+    A flux is the sum within one FWHM less a ring's background. The covariance is that of the same
+    sums at a lattice of positions, so it includes the CMB. What cannot be measured is NaN.
     """
-    workspace = Workspace(stack, photometry_limit(stack.bands, stack.window.ell_max))
-    footprint, positions = Footprint(workspace), workspace.from_map(targets)
-    observed = footprint.observed(positions)
-    margin = _RING * workspace.fwhm * workspace.pixel / pixel_side(stack)
-    sides = [np.linspace(margin, n - margin, _BLANK_APERTURES_A_SIDE) for n in stack.shape[::-1]]
-    lattice = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
+    holes = stack.holes
+    flux, flags = np.full((len(targets), len(stack)), np.nan), np.zeros(len(targets), int)
+    covariance = np.full((len(stack), len(stack)), np.nan)
+    observed = _observed(stack, holes, targets)
     if observed.any():
-        apart = KDTree(targets[observed]).query(lattice)[0]
-        lattice = lattice[apart >= min(1.7 * margin, np.median(apart))]
-    places = np.vstack([targets[observed], lattice])
-    sums = np.column_stack(
-        [
-            _sums(stack, band, values, places)
-            for band, values in zip(stack.bands, stack.data, strict=True)
-        ]
-    )
-    blank = sums[observed.sum() :]
-    blank = blank[np.isfinite(blank).all(axis=1)]
-    if len(blank) < 30:
-        raise InputError("the field has too many holes to measure the noise of a sum in the beam")
-    quiet = np.abs(blank - np.median(blank, axis=0)) < 4 * mad_std(blank, axis=0)
-    covariance = np.atleast_2d(np.cov(blank[quiet.all(axis=1)].T))
-
-    flux = np.full((len(targets), len(stack)), np.nan)
-    flux[observed] = sums[: observed.sum()]
-    flux[~np.isfinite(flux).all(axis=1)] = np.nan
-    flags = np.zeros(len(targets), int)
-    flags[observed] = footprint.flags(positions[observed])
+        places = targets[observed]
+        sums = _sums(stack, np.vstack([places, _blank_places(stack, holes, places)]))
+        covariance = _covariance(sums[len(places) :])
+        flux[observed] = sums[: len(places)]
+        flags[observed] = _flags(stack, holes, places)
+    flux[~np.isfinite(flux + np.diag(covariance)).all(axis=1)] = np.nan
     return flux, covariance + 0 * flux[:, :, None], flags
 
 
-def _sums(stack: MapStack, band: Band, values: NDArray, places: NDArray) -> NDArray:
-    radii, profile = source_profile(band.beam, stack.window)
-    fwhm = max(band.beam.fwhm.to_value(u.rad), half_maximum_width(radii, profile))
-    flat, result = values.ravel(), np.full(len(places), np.nan)
-    for row, (pixels, distance) in enumerate(stamps(stack, places, _RING * fwhm)):
-        valid = np.isfinite(flat[pixels])
+def _edge_distance(stack: MapStack, places: NDArray) -> NDArray:
+    """Return the distance in radians to the field's edge, negative outside."""
+    margins = np.minimum(places, np.array(stack.shape[::-1]) - 1 - places) + 0.5
+    return np.min(margins * np.linalg.norm(central_metric(stack), axis=0), axis=1) - stack.rim / 2
+
+
+def _observed(stack: MapStack, holes: NDArray, places: NDArray) -> NDArray:
+    """Return whether each place is inside the field, with most of its core unmasked."""
+    sharpest = min(band.beam.fwhm.to_value(u.rad) for band in stack.bands)
+    core = max(sharpest / 4, 1.5 * pixel_side(stack))
+    observed = _edge_distance(stack, places) > 0
+    cores = [holes.flat[pixels] for pixels, _ in stamps(stack, places[observed], core)]
+    observed[observed] = [2 * masked.sum() < len(masked) for masked in cores]
+    return observed
+
+
+def _flags(stack: MapStack, holes: NDArray, places: NDArray) -> NDArray:
+    fwhm = widest_fwhm(stack.bands).to_value(u.rad)
+    near_edge = _edge_distance(stack, places) < fwhm
+    near_hole = np.array([holes.flat[pixels].any() for pixels, _ in stamps(stack, places, fwhm)])
+    return SourceFlags.NEAR_EDGE * near_edge + SourceFlags.NEAR_MASK * near_hole
+
+
+def _blank_places(stack: MapStack, holes: NDArray, sources: NDArray) -> NDArray:
+    """Return a lattice over the observed part of the field, away from the edge and the sources."""
+    fwhm = widest_fwhm(stack.bands).to_value(u.rad) / pixel_side(stack)
+    margin = _RING * fwhm
+    # Sums that are closer than half a FWHM tell nothing new about the noise.
+    step = max(np.sqrt(np.sum(~holes) / _BLANK_SUMS), fwhm / 2, 1)
+    sides = [np.arange(margin, n - 1 - margin, step) for n in stack.shape[::-1]]
+    lattice = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
+    columns, rows = np.rint(lattice).astype(int).T
+    lattice = lattice[~holes[rows, columns]]
+    if not len(lattice):
+        return lattice
+    apart = KDTree(sources).query(lattice)[0]
+    return lattice[apart >= min(1.7 * margin, np.median(apart))]
+
+
+def _covariance(blank: NDArray) -> NDArray:
+    """Return the covariance of sums on blank sky, leaving out those that fell on a source."""
+    blank = blank[np.isfinite(blank).all(axis=1)]
+    if len(blank) < _FEWEST_BLANK_SUMS:
+        warnings.warn(
+            "too little sky was observed around some positions to measure the noise of a sum in "
+            "the beam, so they have no fluxes; use a larger field, or mask less",
+            AstropyUserWarning,
+            stacklevel=2,
+        )
+        return np.full((blank.shape[1],) * 2, np.nan)
+    quiet = np.abs(blank - np.median(blank, axis=0)) <= 4 * mad_std(blank, axis=0)
+    return np.atleast_2d(np.cov(blank[quiet.all(axis=1)].T))
+
+
+def _sums(stack: MapStack, places: NDArray) -> NDArray:
+    """Return the fluxes (place, band) in Jy."""
+    integrals = [
+        _band_sums(stack, band.beam, values.ravel(), places)
+        for band, values in zip(stack.bands, stack.data, strict=True)
+    ]
+    return np.column_stack(integrals) * intensities_per_kelvin(stack.bands)
+
+
+def _band_sums(stack: MapStack, beam: Beam, values: NDArray, places: NDArray) -> NDArray:
+    radii, profile = source_profile(beam, stack.window)
+    fwhm = max(beam.fwhm.to_value(u.rad), half_maximum_width(radii, profile))
+    near = stamps(stack, places, _RING * fwhm, ellipse=source_ellipse(beam, stack.window))
+    result = np.full(len(places), np.nan)
+    for row, (pixels, distance) in enumerate(near):
+        valid = np.isfinite(values[pixels])
         pixels, distance = pixels[valid], distance[valid]
         inside = distance < _APERTURE * fwhm
         if inside.any() and not inside.all() and valid.mean() > 0.5:
             weights = np.where(inside, 1 / inside.sum(), -1 / np.sum(~inside))
             # The same sum over a source of unit flux corrects for what the aperture misses.
-            result[row] = weights @ flat[pixels] / (weights @ np.interp(distance, radii, profile))
-    return result * intensity_per_kelvin(band.ghz)
+            result[row] = weights @ values[pixels] / (weights @ np.interp(distance, radii, profile))
+    return result

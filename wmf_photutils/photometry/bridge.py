@@ -1,5 +1,6 @@
 """`PhotutilsBridge`: one image, with all that photutils' photometry needs to measure it."""
 
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -7,23 +8,39 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
-from numpy.typing import ArrayLike, NDArray
+from astropy.utils.exceptions import AstropyUserWarning
 from photutils.aperture import EllipticalAperture
 from photutils.background import LocalBackground
-from photutils.psf import ImagePSF
+from photutils.psf import ImagePSF, PSFPhotometry, SourceGrouper
 from scipy import ndimage
 
-from ..detection.finders import MatchedFilterStarFinder, table_or_none
+from ..detection.finders import MatchedFilterStarFinder
 from ..detection.result import Detection
 from ..errors import InputError
 from ..filters.radial import half_maximum_width
-from ..instruments.bands import Band, band_index, widest_band
-from ..instruments.quantities import intensity_per_kelvin, positive
+from ..instruments.bands import Band, band_index, intensities_per_kelvin, widest_band
+from ..instruments.quantities import positive
 from ..maps.flat import MapStack
-from ..maps.geometry import central_metric, extra_blur, pixel_metrics, pixel_side
-from ..maps.stamps import blur_slope, locate, require_calibration, source_profile
+from ..maps.geometry import central_metric, pixel_side
+from ..maps.stamps import locate, require_calibration, round_metrics, source_ellipse, source_profile
+from ..tables.columns import numbers
+from .calibration import Measurements, calibrate
+from .estimators import (
+    aperture_sums,
+    background_rings,
+    columns_xy,
+    fitted_sums,
+    groups_of,
+    recorded_aperture,
+    restore_fixed_positions,
+)
+from .image_finder import ImageFinder
+from .psf_models import own_psf_class
 
 _SAMPLES_PER_FWHM = 16
+# Sources closer than this, in FWHM, are fitted together. A Gaussian beyond it is below 0.4 % of
+# its peak even in the corners of its neighbour's box.
+_GROUP_FWHM = 2.5
 
 
 class PhotutilsBridge:
@@ -45,6 +62,17 @@ class PhotutilsBridge:
         The image in Jy per central pixel, less its median, with NaN in the holes.
     mask : `~numpy.ndarray`
         True in the holes.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(seed=1, shape=128, pixel_scale=10 * u.arcmin)
+    >>> where = field.wcs.pixel_to_world([40, 47], [60, 62])
+    >>> field = wmf.inject_sources(field, where, [80, 20] * u.Jy)
+    >>> fitted = wmf.PhotutilsBridge(field, "K").psf_photometry(where)
+    >>> fitted["flux_jy"].round(-1)
+    <Quantity [80., 20.] Jy>
     """
 
     def __init__(self, maps: Detection | MapStack, band: str | int | None = None) -> None:
@@ -56,148 +84,202 @@ class PhotutilsBridge:
             index = band_index(stack.bands, band)
             kelvin, self._band = stack.data[index], stack.bands[index]
         elif isinstance(maps, Detection):
-            kelvin, frequency = maps.combined.data, maps._listing.settings.reference(stack.bands)
-            self._band = Band("combined", frequency, widest_band(stack.bands).beam)
+            kelvin, ghz = maps.combined.data, maps.sources.meta["reference_frequency_ghz"]
+            self._band = Band("combined", ghz * u.GHz, widest_band(stack.bands).beam)
         else:
             raise InputError("name a band, or pass a Detection to measure its combined map")
-        self._stack, self._side = stack, pixel_side(stack)
-        self._jansky_per_kelvin = intensity_per_kelvin(self._band.ghz) * self._side**2
+        self._side = pixel_side(stack)
+        self._jansky_per_kelvin = intensities_per_kelvin([self._band])[0] * self._side**2
         self.mask = ~np.isfinite(kelvin)
+        if self.mask.all():
+            raise InputError("the image is all holes; choose another field, or mask less")
         # A map's zero level is arbitrary, and an aperture would sum it.
-        kelvin = np.where(self.mask, np.nan, kelvin)
+        kelvin = np.where(self.mask, np.nan, kelvin).astype(float)
         self.data = (kelvin - np.nanmedian(kelvin)) * self._jansky_per_kelvin * u.Jy
+        self._image = replace(
+            stack, data=self.data.value[None], bands=[self._band], unit=u.Jy, variance=None
+        )
+
         self._radii, self._profile = source_profile(self._band.beam, stack.window)
         self._fwhm = half_maximum_width(self._radii, self._profile)
+        self._peak = self._profile[0] * self._side**2
+        middle = (np.array([stack.shape[::-1]]) - 1) / 2
+        ellipse = source_ellipse(self._band.beam, stack.window)
+        self._metric = round_metrics(stack, middle, ellipse)[0]
+        # A source's FWHM in pixels, in the direction in which it is longest.
+        self._width = float(self._fwhm / np.linalg.svd(self._metric, compute_uv=False).min())
 
     @cached_property
     def psf_model(self) -> ImagePSF:
         """The beam with the pixel window, as a `~photutils.psf.ImagePSF` of unit flux."""
-        metric = central_metric(self._stack)
-        oversampling = int(np.ceil(_SAMPLES_PER_FWHM * self._side / self._fwhm))
-        halves = self._radii[-1] * np.linalg.norm(np.linalg.inv(metric), axis=1) * oversampling
+        return self._new_model()
+
+    def _new_model(self) -> ImagePSF:
+        narrowest = self._fwhm / np.linalg.norm(self._metric, 2)
+        oversampling = int(np.ceil(_SAMPLES_PER_FWHM / narrowest))
+        halves = (
+            self._radii[-1] * np.linalg.norm(np.linalg.inv(self._metric), axis=1) * oversampling
+        )
         x, y = (np.arange(-int(half), int(half) + 1) / oversampling for half in halves)
-        distance = np.hypot(*(row[0] * x + row[1] * y[:, None] for row in metric))
+        distance = np.hypot(*(row[0] * x + row[1] * y[:, None] for row in self._metric))
         image = np.interp(distance, self._radii, self._profile, right=0) * self._side**2
-        return ImagePSF(image, oversampling=oversampling)
+        return own_psf_class()(image, oversampling=oversampling)
 
     @property
     def fit_shape(self) -> int:
         """An odd number of pixels that spans about 1.5 FWHM."""
-        return max(2 * round(0.75 * self._fwhm / self._side) + 1, 5)
+        return max(2 * round(0.75 * self._width) + 1, 5)
 
     @property
     def local_background(self) -> LocalBackground:
         """A `~photutils.background.LocalBackground` from 1.75 to 2.5 FWHM."""
-        return LocalBackground(1.75 * self._fwhm / self._side, 2.5 * self._fwhm / self._side)
+        return LocalBackground(1.75 * self._width, 2.5 * self._width)
 
-    def init_params(self, sources: Table) -> QTable:
+    @property
+    def grouper(self) -> SourceGrouper:
+        """A `~photutils.psf.SourceGrouper` that joins sources within 2.5 FWHM."""
+        return SourceGrouper(max(_GROUP_FWHM * self._width, self.fit_shape))
+
+    def psf_photometry(self, sources: Any, *, fit_positions: bool = False) -> QTable:
+        """Run `~photutils.psf.PSFPhotometry` with all the bridge's parts, and then `to_jansky`.
+
+        Parameters
+        ----------
+        sources : table or `~astropy.coordinates.SkyCoord`
+            Every source that matters in the image, since neighbours are fitted together.
+        fit_positions : bool, optional
+            Let each source move by up to half a FWHM. A faint one then climbs the nearest peak
+            of the noise, and comes out too bright.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            photutils' table, with ``flux_jy`` and ``flux_jy_err``.
+        """
+        params = self.init_params(sources)
+        self._require_on_image(params)
+        model = self._new_model()
+        model.x_0.fixed = model.y_0.fixed = not fit_positions
+        photometry = PSFPhotometry(
+            model,
+            self.fit_shape,
+            grouper=self.grouper,
+            local_bkg_estimator=self.local_background,
+            xy_bounds=self._width / 2 if fit_positions else None,
+        )
+        return self.to_jansky(photometry(self.data, mask=self.mask, init_params=params))
+
+    def _require_on_image(self, params: QTable) -> None:
+        if not len(params):
+            raise InputError("the table has no sources to measure")
+        half, size = self.fit_shape // 2, np.array(self.mask.shape[::-1])
+        for row, center in enumerate(np.column_stack([params["x"], params["y"]]), 1):
+            inside = np.all((center > -0.5) & (center < size - 0.5))
+            x, y = np.rint(center).astype(int) if inside else (0, 0)
+            box = self.mask[max(y - half, 0) : y + half + 1, max(x - half, 0) : x + half + 1]
+            if not inside or box.all():
+                raise InputError(
+                    f"source {row} is off the image or in a hole, where photutils cannot fit; "
+                    "remove such rows, or use measure_fluxes"
+                )
+
+    def init_params(self, sources: Any) -> QTable:
         """Return only the positions in this image, and this band's fluxes, of a source table."""
-        x, y = locate(self._stack, sources).T
-        params = QTable({"x": x, "y": y})
-        for name in (f"flux_{self._band.name}", "flux"):
-            if name in sources.colnames and not np.any(getattr(sources[name], "mask", False)):
-                params["flux"] = u.Quantity(sources[name], u.Jy)
-                return params
-        peaks = ndimage.map_coordinates(np.nan_to_num(self.data.value), [y, x], order=1)
-        params["flux"] = peaks / (self._profile[0] * self._side**2) * u.Jy
-        return params
+        x, y = locate(self._image, sources).T
+        image = np.nan_to_num(self.data.value)
+        flux = ndimage.map_coordinates(image, np.nan_to_num([y, x]), order=1) / self._peak
+        for name in ("flux", f"flux_{self._band.name}"):
+            unit = sources[name].unit if name in getattr(sources, "colnames", ()) else None
+            if unit is not None and unit.is_equivalent(u.Jy):
+                stated = numbers(sources, name, u.Jy)
+                flux = np.where(np.isfinite(stated), stated, flux)
+        return QTable({"x": x, "y": y, "flux": flux * u.Jy})
 
     def finder(self, threshold: float | None = None, **options: Any) -> MatchedFilterStarFinder:
         """Return a finder for this image and its residuals, with the options of any finder."""
-        return _ImageFinder(self, threshold, **options)
+        return ImageFinder(self._image, self._width, self._peak, threshold, **options)
 
-    def apertures(self, sources: Table, radius: u.Quantity | None = None) -> EllipticalAperture:
-        """Return pixel apertures that are circles on the sky, by default of radius one FWHM."""
-        _, scales, axes = np.linalg.svd(central_metric(self._stack))
-        short, long = self._radius(radius) / scales
-        theta = float(np.arctan2(axes[1, 1], axes[1, 0]))
-        return EllipticalAperture(locate(self._stack, sources), long, short, theta=theta)
+    def apertures(self, sources: Any, radius: u.Quantity | None = None) -> EllipticalAperture:
+        """Return pixel apertures of the beam's shape out to one FWHM, or circles on the sky.
+
+        Parameters
+        ----------
+        sources : table or `~astropy.coordinates.SkyCoord`
+            Their centres.
+        radius : `~astropy.units.Quantity`, optional
+            The angular radius of circles.
+        """
+        return EllipticalAperture(locate(self._image, sources), **self._aperture_shape(radius))
+
+    def _aperture_shape(self, radius: u.Quantity | None) -> dict[str, float]:
+        metric, reach = self._metric, self._fwhm
+        if radius is not None:
+            metric, reach = central_metric(self._image), positive(radius, u.rad, "radius").value
+        _, scales, axes = np.linalg.svd(metric)
+        short, long = reach / scales
+        return {"a": long, "b": short, "theta": float(np.arctan2(axes[1, 1], axes[1, 0]))}
 
     def to_jansky(self, results: Table, *, radius: u.Quantity | None = None) -> QTable:
-        """Return photutils' results with ``flux_jy``, and ``flux_jy_err`` if they have errors.
+        """Return photutils' results with the columns ``flux_jy`` and ``flux_jy_err``.
 
-        The flux is corrected for the projection at each position and, for an aperture, for the
-        part of the beam outside it.
+        The flux is photutils' over what the same measurement gives for a source of 1 Jy. That
+        corrects for the projection, and for the part of the beam outside an aperture or in a hole.
+        The error is the scatter of the same measurement over the sky nearby, since photutils' own
+        takes the noise as white. A warning names the rows that a neighbour spoils.
 
         Parameters
         ----------
         results : `~astropy.table.Table`
-            From PSF photometry, or from `~photutils.aperture.aperture_photometry`, of `data` or
-            of the same band in K.
+            From PSF photometry with `psf_model`, or from `~photutils.aperture.aperture_photometry`
+            with any one aperture, of `data` or of the same band in K.
         radius : `~astropy.units.Quantity`, optional
-            The radius that was given to `apertures`.
+            The radius that was given to `apertures`, for a table that has lost its ``meta``.
         """
-        fitted = "flux_fit" in results.colnames
-        names = ("x_fit", "y_fit", "flux_fit", "flux_err")
-        if not fitted:
-            names = ("x_center", "y_center", "aperture_sum", "aperture_sum_err")
-        if not set(names[:3]) <= set(results.colnames):
-            raise InputError("results must come from PSF photometry or from aperture_photometry")
-        unit = results[names[2]].unit
+        name = next((key for key in ("flux_fit", "aperture_sum") if key in results.colnames), None)
+        if name is None:
+            raise InputError(
+                "results must come from PSF photometry, or from aperture_photometry with one "
+                "aperture at a time"
+            )
+        unit = results[name].unit
         if unit is None or not unit.is_equivalent((u.Jy, u.K)):
             raise InputError("the results have no unit; measure an image that is a Quantity")
-        scale = (
-            unit.to(u.Jy) if unit.is_equivalent(u.Jy) else unit.to(u.K) * self._jansky_per_kelvin
-        )
-        positions = np.column_stack([np.asarray(results[name], float) for name in names[:2]])
-        stretch = np.sqrt(np.linalg.det(pixel_metrics(self._stack, positions))) / self._side
-        response = self._response(
-            stretch, extra_blur(self._stack, positions), None if fitted else self._radius(radius)
-        )
+        if unit.is_equivalent(u.Jy):
+            measured = numbers(results, name, u.Jy)
+        else:
+            measured = numbers(results, name, u.K) * self._jansky_per_kelvin
         table = QTable(results, copy=True)
-        for name, new in zip(names[2:], ("flux_jy", "flux_jy_err"), strict=True):
-            if name in results.colnames:
-                table[new] = np.asarray(results[name], float) * scale / response * u.Jy
+        restore_fixed_positions(table)
+        flux, error = np.full((2, len(results)), np.nan)
+        rows = np.flatnonzero(np.isfinite(measured))
+        if len(rows):
+            sums = self._sums(table[rows], radius)
+            flux[rows], error[rows] = calibrate(
+                self._image, sums, measured[rows], rows, self._width
+            )
+        table["flux_jy"], table["flux_jy_err"] = flux * u.Jy, error * u.Jy
         return table
 
-    def _radius(self, radius: u.Quantity | None) -> float:
-        return self._fwhm if radius is None else float(positive(radius, u.rad, "radius").value)
-
-    def _response(self, stretch: NDArray, blur: NDArray, aperture: float | None) -> NDArray:
-        """Return what is measured of a unit source where pixels are `stretch` times as wide."""
-        radii = np.linspace(0, aperture or 0.85 * self._fwhm, 400)
-        seen = np.interp(np.outer(stretch, radii), self._radii, self._profile, right=0)
-        seen += np.outer(
-            blur, np.interp(radii, self._radii, blur_slope(self._radii, self._profile))
-        )
-        if aperture is not None:
-            return np.trapezoid(seen * 2 * np.pi * radii, radii)
-        model = np.interp(radii, self._radii, self._profile)
-        return seen @ (model * radii) / (model @ (model * radii))
-
-
-class _ImageFinder(MatchedFilterStarFinder):
-    """Knows the grid and beam of the bare arrays that photutils hands over."""
-
-    def __init__(self, bridge: PhotutilsBridge, threshold: float | None, **options: Any) -> None:
-        super().__init__(threshold, **options)
-        self._original = replace(
-            bridge._stack,
-            data=bridge.data.value[None],
-            bands=[bridge._band],
-            unit=u.Jy,
-            variance=None,
-        )
-        self._fwhm = bridge._fwhm / bridge._side
-        self._peak = bridge._profile[0] * bridge._side**2
-
-    def detect(self, data: Any, *, mask: ArrayLike | None = None) -> Detection:
-        if np.shape(data) != self._original.shape:
-            raise InputError(f"this finder is for its bridge's image, of {self._original.shape}")
-        if isinstance(data, u.Quantity) and not data.unit.is_equivalent(u.Jy):
-            raise InputError("this finder is for its bridge's data, which are in Jy")
-        values = u.Quantity(data, u.Jy).value
-        return super().detect(replace(self._original, data=values[None]), mask=mask)
-
-    def find_stars(self, data: Any, *, mask: ArrayLike | None = None) -> QTable | None:
-        detection = self.detect(data, mask=mask)
-        sources = detection.sources
-        # In a residual, what an imperfect fit left behind must not count as a new source.
-        model = np.nan_to_num(self._original.data[0] - detection.maps.data[0])
-        model -= np.median(model)
-        nearby = ndimage.maximum_filter(np.abs(model), 2 * int(2 * self._fwhm) + 1)
-        where = [sources["y_centroid"], sources["x_centroid"]]
-        leftover = ndimage.map_coordinates(
-            np.abs(model) + 0.015 * nearby, where, order=1, mode="nearest"
-        )
-        return table_or_none(sources[sources["flux"].value * self._peak > leftover])
+    def _sums(self, results: Table, radius: u.Quantity | None) -> Measurements:
+        """Return the weighted sums of pixels that photutils' results amount to."""
+        rounds = np.ones(len(results))
+        if "flux_fit" in results.colnames:
+            if results.meta.get("mode") == "new":
+                rounds = np.asarray(results["iter_detected"])
+            sums = fitted_sums(results, self.psf_model, self.fit_shape, self.mask)
+            rings = background_rings(results, self.mask)
+            return Measurements(columns_xy(results, "fit"), sums, rings, groups_of(results), rounds)
+        places = columns_xy(results, "center")
+        aperture = recorded_aperture(results, places, self._image.wcs)
+        if aperture is None:
+            if radius is None:
+                warnings.warn(
+                    "the table does not record its aperture, which is taken as the bridge's "
+                    "default; give radius= if it was another",
+                    AstropyUserWarning,
+                    stacklevel=3,
+                )
+            aperture = EllipticalAperture(places, **self._aperture_shape(radius))
+        no_rings = [np.empty(0, int)] * len(places)
+        sums = aperture_sums(aperture, results, self.mask)
+        return Measurements(places, sums, no_rings, np.arange(len(places)), rounds)

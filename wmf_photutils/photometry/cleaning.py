@@ -9,9 +9,10 @@ from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..instruments.bands import widest_fwhm
-from ..instruments.quantities import intensity_per_kelvin, positive
+from ..errors import InputError, option
+from ..instruments.bands import intensities_per_kelvin, widest_fwhm
+from ..instruments.beams import Beam
+from ..instruments.quantities import positive
 from ..maps.stamps import AnyStack, Stack, add_sources, locate, require_calibration, stamps
 from ..tables.columns import numbers
 from .fluxes import measure_fluxes
@@ -27,13 +28,30 @@ def subtract_sources(maps: AnyStack, sources: Table) -> AnyStack:
     sources : `~astropy.table.Table`
         Positions, with a ``flux_<band>`` in Jy for every band. If any is lacking, all are measured
         with `measure_fluxes`. Masked fluxes are not subtracted.
+
+    Returns
+    -------
+    `MapStack` or `HealpixStack`
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import QTable
+    >>> blank = wmf.simulate_field(seed=0, shape=64)
+    >>> sources = QTable({"x_centroid": [30.0], "y_centroid": [20.0]})
+    >>> field = wmf.inject_sources(blank, sources, 2 * u.Jy)
+    >>> for band in field.bands:
+    ...     sources[f"flux_{band.name}"] = 2 * u.Jy
+    >>> bool(abs(wmf.subtract_sources(field, sources).data - blank.data).max() < 1e-12)
+    True
     """
     require_calibration(maps, "subtracting sources")
     names = [f"flux_{band.name}" for band in maps.bands]
-    if not set(names) <= set(sources.colnames):
+    if not set(names) <= set(getattr(sources, "colnames", ())):
         sources = measure_fluxes(maps, sources)
     flux = np.column_stack([_jansky(sources, name) for name in names])
-    integrals = flux / intensity_per_kelvin([band.ghz for band in maps.bands])
+    integrals = flux / intensities_per_kelvin(maps.bands)
     return replace(maps, data=add_sources(maps, locate(maps, sources), -integrals))
 
 
@@ -47,21 +65,41 @@ def source_mask(maps: Stack, sources: Table, radius: u.Quantity | None = None) -
     sources : `~astropy.table.Table`
         Positions.
     radius : `~astropy.units.Quantity`, optional
-        An angle, by default 1.5 FWHM of the widest beam, where a Gaussian has fallen to 0.2 %.
+        An angle. By default the mask reaches to 1.5 FWHM of every beam, where a Gaussian has
+        fallen to 0.2 %, and follows an elliptical beam's shape.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(seed=0, shape=64, pixel_scale=6 * u.arcmin)
+    >>> int(wmf.source_mask(field, field.wcs.pixel_to_world(32, 32), 15 * u.arcmin).sum())
+    21
     """
+    outlines: list[tuple[u.Quantity, Beam | None]]
     if radius is None:
-        radius = 1.5 * widest_fwhm(maps.bands)
-    radians = positive(radius, u.rad, "radius")
-    if radians < 0.25 * widest_fwhm(maps.bands):
+        outlines = [(1.5 * beam.fwhm, beam) for beam in {band.beam for band in maps.bands}]
+    else:
+        outlines = [(_checked_radius(maps, radius), None)]
+    mask, places = np.zeros(maps.data.shape[1:], bool), locate(maps, sources)
+    for reach, ellipse in outlines:
+        for pixels, _ in stamps(maps, places, reach.to_value(u.rad), ellipse=ellipse):
+            mask.flat[pixels] = True
+    return mask
+
+
+def _checked_radius(maps: Stack, radius: u.Quantity) -> u.Quantity:
+    if positive(radius, u.arcmin, option("radius")) < 0.25 * widest_fwhm(maps.bands):
         warnings.warn(
             f"a radius of {radius:g} masks little of a beam {widest_fwhm(maps.bands):.3g} wide",
             AstropyUserWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    mask = np.zeros(maps.data.shape[1:], bool)
-    for pixels, _ in stamps(maps, locate(maps, sources), radians.value):
-        mask.flat[pixels] = True
-    return mask
+    return u.Quantity(radius)
 
 
 def _jansky(sources: Table, name: str) -> NDArray:

@@ -7,8 +7,9 @@ import astropy.units as u
 import numpy as np
 
 from ..errors import InputError
-from ..instruments.quantities import intensity_per_kelvin
-from ..instruments.spectra import PowerLaw, Spectrum
+from ..instruments.bands import band_temperatures
+from ..instruments.quantities import positive
+from ..instruments.spectra import PowerLaw, Spectrum, as_spectrum
 from ..maps.stamps import AnyStack, add_sources, locate, require_calibration
 
 
@@ -17,7 +18,7 @@ def inject_sources(
     positions: Any,
     flux: u.Quantity,
     *,
-    spectrum: Spectrum | None = None,
+    spectrum: Spectrum | str | None = None,
     reference_frequency: u.Quantity | None = None,
 ) -> AnyStack:
     """Return a copy of the maps with point sources added.
@@ -25,15 +26,29 @@ def inject_sources(
     Parameters
     ----------
     maps : `MapStack` or `HealpixStack`
-        The maps. Each band's beam and the pixel window shape the sources.
+        The maps. Each band's beam and the pixel window shape the sources, and its bandpass
+        weights their spectrum.
     positions : `~astropy.coordinates.SkyCoord` or table
         Where the sources go.
     flux : `~astropy.units.Quantity`
         Flux density at the reference frequency, in Jy: one value, or one for each source.
-    spectrum : `Spectrum`, optional
+    spectrum : `Spectrum` or str, optional
         By default flat in flux density.
     reference_frequency : `~astropy.units.Quantity`, optional
         By default the lowest band.
+
+    Returns
+    -------
+    `MapStack` or `HealpixStack`
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> blank = wmf.simulate_field(seed=0, shape=64, smooth_to=1 * u.deg)
+    >>> field = wmf.inject_sources(blank, blank.wcs.pixel_to_world(32, 32), 5.44 * u.Jy)
+    >>> print(f"{(field.data - blank.data)[0].max():.4f} K")
+    0.0010 K
     """
     require_calibration(maps, "injecting sources")
     places = locate(maps, positions)
@@ -41,7 +56,11 @@ def inject_sources(
         jansky = np.broadcast_to(u.Quantity(flux).to_value(u.Jy), len(places))
     except ValueError:
         raise InputError("flux needs a unit such as Jy, and one value or one a source") from None
-    ghz = np.array([band.ghz for band in maps.bands])
-    reference = ghz[0] * u.GHz if reference_frequency is None else reference_frequency
-    shape = (spectrum or PowerLaw()).flux(ghz * u.GHz, reference) / intensity_per_kelvin(ghz)
-    return replace(maps, data=add_sources(maps, places, np.outer(jansky, shape)))
+    if not np.isfinite(jansky).all():
+        raise InputError("flux must be finite for every source")
+    if reference_frequency is None:
+        reference_frequency = maps.bands[0].frequency
+    reference = positive(reference_frequency, u.GHz, "reference_frequency").value
+    shape = as_spectrum(spectrum or PowerLaw()).shape
+    per_jansky = band_temperatures(maps.bands, shape) / np.abs(shape(np.atleast_1d(reference)))
+    return replace(maps, data=add_sources(maps, places, np.outer(jansky, per_jansky)))

@@ -1,7 +1,8 @@
 """Seeded skies of CMB, instrument noise and synchrotron emission."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import astropy.units as u
@@ -10,8 +11,9 @@ from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
-from ..instruments.bands import Band
-from ..instruments.beams import GaussianBeam
+from ..errors import InputError
+from ..instruments.bands import Band, band_temperatures
+from ..instruments.beams import Beam, GaussianBeam, round_multipole
 from ..instruments.instrument import Instrument
 from ..instruments.quantities import positive
 from ..instruments.spectra import FOREGROUNDS
@@ -19,9 +21,15 @@ from ..maps.cutout import centred_wcs
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
 from ..maps.window import SamplingWindow
+from ..memory import require_memory
 
 #: Roughly the nine-year noise of WMAP's five bands.
 WMAP_NOISE = [325, 330, 350, 435, 540] * u.uK * u.arcmin
+
+# The memory that the transforms take for each pixel, beside the maps themselves.
+_FIELD_WORK_BYTES, _SKY_WORK_BYTES = 120, 40
+# Modes in which the sky has less than this share of the noise's amplitude are left out.
+_NEGLIGIBLE = 1e-4
 
 # Round figures for the peaks and troughs of a ΛCDM spectrum: ℓ, and ℓ(ℓ+1)C_ℓ/2π in µK².
 _ACOUSTIC_PEAKS = {
@@ -73,25 +81,47 @@ def simulate_field(
         The rms per logarithmic interval at ℓ = 100 in the lowest band, in K, with C_ℓ ∝ ℓ⁻³.
     smooth_to : `~astropy.units.Quantity`, optional
         Smooth every band, and its noise, to a Gaussian beam of this FWHM.
+
+    Returns
+    -------
+    `MapStack`
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(
+    ...     "act", seed=0, shape=64, pixel_scale=0.5 * u.arcmin, noise=15 * u.uK * u.arcmin
+    ... )
+    >>> field.data.shape
+    (3, 64, 64)
     """
     pixel = positive(pixel_scale, u.rad, "pixel_scale").value
-    native = Instrument.load(instrument).bands
+    _check_size(shape, "shape")
+    sky = _Sky(Instrument.load(instrument).bands, noise, synchrotron, smooth_to)
+    n_bytes = (8 * len(sky.bands) + _FIELD_WORK_BYTES) * int(shape) ** 2
+    require_memory(n_bytes, f"a field of {shape} pixels a side", "lower shape=")
     side = fft.next_fast_len(shape + shape // 4, True)
-    ell = 2 * np.pi * np.hypot(fft.fftfreq(side, pixel)[:, None], fft.rfftfreq(side, pixel))
-    rings = np.linspace(0, ell.max(), 4096)
-    bands, amplitudes = _components(native, rings, noise, synchrotron, smooth_to)
+    east = -2 * np.pi * fft.rfftfreq(side, pixel)
+    north = 2 * np.pi * fft.fftfreq(side, pixel)[:, None]
+    ell = np.hypot(east, north)
     rng = np.random.default_rng(seed)
-    cmb, galaxy, *own = fft.rfft2(rng.standard_normal((len(bands) + 2, side, side))) / pixel
-    modes = [
-        sum(
-            np.interp(ell, rings, a) * field
-            for a, field in zip(row, (cmb, galaxy, white), strict=True)
-        )
-        for row, white in zip(amplitudes, own, strict=True)
-    ]
+
+    def white_modes() -> NDArray:
+        return fft.rfft2(rng.standard_normal((side, side))) / pixel
+
+    def transfer(beam: Beam) -> NDArray:
+        return beam.transfer(round_multipole(beam, east, north))
+
+    cmb, galaxy = white_modes() * sky.cmb(ell), white_modes() * sky.galaxy(ell)
+    data = np.empty((len(sky.bands), shape, shape))
+    for index, band in enumerate(sky.bands):
+        modes = (cmb + sky.colours[index] * galaxy) * transfer(band.beam)
+        modes += white_modes() * sky.noise(index, transfer)
+        data[index] = fft.irfft2(modes, (side, side))[:shape, :shape]
     lon, lat = (260, -50) if center is None else (center.galactic.l.deg, center.galactic.b.deg)
     wcs = centred_wcs(lon, lat, "galactic", np.degrees(pixel), (shape, shape), "TAN")
-    return MapStack(fft.irfft2(modes, (side, side))[:, :shape, :shape].copy(), bands, wcs)
+    return MapStack(data, sky.bands, wcs)
 
 
 def simulate_sky(
@@ -103,57 +133,110 @@ def simulate_sky(
     synchrotron: u.Quantity = 0 * u.K,
     smooth_to: u.Quantity | None = None,
 ) -> HealpixStack:
-    """Return a whole Galactic sky at `nside`, without sources.
+    """Return a whole Galactic sky, without sources; `inject_sources` adds them.
 
-    The other arguments are those of `simulate_field`.
+    An elliptical beam smooths the diffuse sky as the round one of its area would.
+
+    Parameters
+    ----------
+    instrument, seed, noise, synchrotron, smooth_to
+        As in `simulate_field`.
+    nside : int, optional
+        The resolution of the HEALPix grid.
+
+    Returns
+    -------
+    `HealpixStack`
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> wmf.simulate_sky(seed=0, nside=16)
+    <HealpixStack of K, Ka, Q, V, W: Nside 16, galactic>
     """
     import healpy
 
+    _check_size(nside, "nside")
+    sky = _Sky(Instrument.load(instrument).bands, noise, synchrotron, smooth_to)
+    n_bytes = (4 * len(sky.bands) + _SKY_WORK_BYTES) * 12 * int(nside) ** 2
+    require_memory(n_bytes, f"a sky at Nside {nside}", "lower nside=")
     ell = np.arange(3 * nside)
-    native = Instrument.load(instrument).bands
-    bands, amplitudes = _components(native, ell, noise, synchrotron, smooth_to)
     window = SamplingWindow.of_healpix(nside, averaged=True).transfer(ell)
     rng = np.random.default_rng(seed)
 
     def white_modes() -> NDArray:
-        modes = rng.standard_normal(2 * healpy.Alm.getsize(ell[-1])).view(complex) / np.sqrt(2)
-        modes[: len(ell)] = modes[: len(ell)].real * np.sqrt(2)
+        modes = rng.standard_normal(2 * healpy.Alm.getsize(ell[-1])).view(complex)
+        modes[len(ell) :] /= np.sqrt(2)
+        modes[: len(ell)] = modes[: len(ell)].real
         return modes
 
+    def transfer(beam: Beam) -> NDArray:
+        return beam.transfer(ell)
+
     cmb, galaxy = white_modes(), white_modes()
-    data = np.empty((len(bands), 12 * nside**2), np.float32)
-    for values, row in zip(data, amplitudes, strict=True):
-        modes = healpy.almxfl(cmb, row[0]) + healpy.almxfl(galaxy, row[1])
+    data = np.empty((len(sky.bands), 12 * nside**2), np.float32)
+    for index, (values, band) in enumerate(zip(data, sky.bands, strict=True)):
+        seen, level = transfer(band.beam) * window, sky.noise(index, transfer)
+        of_cmb, of_galaxy = sky.cmb(ell) * seen, sky.colours[index] * sky.galaxy(ell) * seen
+        modes = healpy.almxfl(cmb, of_cmb)
+        modes += healpy.almxfl(galaxy, of_galaxy)
         if smooth_to is not None:
-            modes += healpy.almxfl(white_modes(), row[2])
-        values[:] = healpy.alm2map(healpy.almxfl(modes, window), nside)
-        if smooth_to is None:
-            sigma = row[2, 0] / healpy.nside2resol(nside)
-            values += sigma * rng.standard_normal(len(values), np.float32)
-    return HealpixStack(data, bands)
+            modes += healpy.almxfl(white_modes(), level * window, inplace=True)
+            values[:] = healpy.alm2map(modes, nside)
+            continue
+        # A transform's time goes as the square of its last multipole.
+        last = int(ell[np.hypot(of_cmb, of_galaxy) > _NEGLIGIBLE * level].max(initial=2))
+        modes = healpy.resize_alm(modes, ell[-1], ell[-1], last, last)
+        values[:] = healpy.alm2map(modes, nside)
+        values += float(level / healpy.nside2resol(nside)) * rng.standard_normal(
+            len(values), np.float32
+        )
+    return HealpixStack(data, sky.bands)
 
 
-def _components(
-    native: Sequence[Band],
-    ell: NDArray,
-    noise: u.Quantity | None,
-    synchrotron: u.Quantity,
-    smooth_to: u.Quantity | None,
-) -> tuple[list[Band], NDArray]:
-    """Return the bands, and √C_ℓ in K of the CMB, Galaxy and noise: (band, component, ℓ)."""
-    ghz = np.array([band.ghz for band in native])
-    if noise is None:
-        wmap = np.array([band.ghz for band in Instrument.load("wmap").bands])
-        noise = WMAP_NOISE[np.abs(np.log(ghz[:, None] / wmap)).argmin(axis=1)]
-    levels = np.broadcast_to(positive(noise, u.K * u.rad, "noise").value, len(native))
-    colours = FOREGROUNDS["synchrotron"].temperature(ghz * u.GHz)
-    galaxy = synchrotron.to_value(u.K) * np.sqrt(200 * np.pi / np.maximum(ell, 10) ** 3)
-    cmb = np.sqrt(cmb_power(ell).value)
-    bands, amplitudes = [], []
-    for band, level, colour in zip(native, levels, colours, strict=True):
-        bands.append(band if smooth_to is None else replace(band, beam=GaussianBeam(smooth_to)))
-        beam, white = bands[-1].beam.transfer(ell), np.full(len(ell), level)
+class _Sky:
+    """The bands of a simulation, and √C_ℓ in K of the CMB, the Galaxy and each band's noise."""
+
+    def __init__(
+        self,
+        native: Sequence[Band],
+        noise: u.Quantity | None,
+        synchrotron: u.Quantity,
+        smooth_to: u.Quantity | None,
+    ) -> None:
+        self._native, self._smoothed = native, smooth_to is not None
+        self.bands = list(native)
         if smooth_to is not None:
-            white *= beam / np.maximum(band.beam.transfer(ell), 1e-6)
-        amplitudes.append([cmb * beam, galaxy * colour * beam, white])
-    return bands, np.array(amplitudes)
+            beam = GaussianBeam(positive(smooth_to, u.arcmin, "smooth_to"))
+            self.bands = [replace(band, beam=beam) for band in native]
+        if noise is None:
+            ghz = np.array([band.ghz for band in native])
+            wmap = np.array([band.ghz for band in Instrument.load("wmap").bands])
+            noise = WMAP_NOISE[np.abs(np.log(ghz[:, None] / wmap)).argmin(axis=1)]
+        levels = positive(noise, u.K * u.rad, "noise").value
+        if np.shape(levels) not in ((), (1,), (len(native),)):
+            raise InputError(f"noise needs one level, or one for each of {len(native)} bands")
+        self._levels = np.broadcast_to(levels, len(native))
+        if not u.Quantity(synchrotron).unit.is_equivalent(u.K):
+            raise InputError(f"synchrotron needs a unit such as uK, got {synchrotron!r}")
+        self._synchrotron = synchrotron.to_value(u.K)
+        kelvin = band_temperatures(native, FOREGROUNDS["synchrotron"].shape)
+        self.colours = kelvin / kelvin[np.argmin([band.ghz for band in native])]
+
+    def cmb(self, ell: NDArray) -> NDArray:
+        return np.sqrt(cmb_power(ell).value)
+
+    def galaxy(self, ell: NDArray) -> NDArray:
+        return self._synchrotron * np.sqrt(200 * np.pi / np.maximum(ell, 10.0) ** 3)
+
+    def noise(self, index: int, transfer: Callable[[Beam], NDArray]) -> Any:
+        """Return a band's white level, or what smoothing makes of it where `transfer` is taken."""
+        if not self._smoothed:
+            return self._levels[index]
+        native = np.maximum(transfer(self._native[index].beam), 1e-6)
+        return self._levels[index] * transfer(self.bands[index].beam) / native
+
+
+def _check_size(value: Any, name: str) -> None:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be one positive whole number, got {value!r}")

@@ -1,0 +1,92 @@
+"""Where the rows of a table lie in a stack of maps."""
+
+import os
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable, Table
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..tables.columns import numbers
+from ..tables.files import read_table
+from ..tables.positions import row_positions
+from ..tables.readers import read_positions
+from .flat import MapStack
+from .geometry import pixel_positions, sky_positions
+from .healpix import HealpixStack
+
+# As photutils names them, in its finders and catalogues, its photometry and `find_peaks`.
+_PIXEL_COLUMNS = [
+    (f"x{ending}", f"y{ending}")
+    for ending in ("_centroid", "centroid", "_fit", "_center", "center", "_peak")
+]
+
+
+def locate(stack: MapStack | HealpixStack, positions: Any) -> NDArray:
+    """Return a table's or a SkyCoord's positions as pixel (x, y), or for HEALPix as directions."""
+    if isinstance(stack, MapStack) and stack.wcs is None:
+        pixels = None if isinstance(positions, SkyCoord) else _pixel_columns(_as_table(positions))
+        if pixels is None:
+            raise InputError("the maps have no WCS, so positions need x_centroid and y_centroid")
+        return pixels
+    if not isinstance(positions, SkyCoord):
+        table = position_table(stack, positions)
+        positions = SkyCoord(table["ra"], table["dec"])
+    positions = positions.reshape(-1)
+    if isinstance(stack, MapStack):
+        return pixel_positions(stack.wcs, positions)
+    local = positions.transform_to(stack.frame).represent_as("unitspherical")
+    return local.to_cartesian().xyz.value.T
+
+
+def position_table(stack: MapStack | HealpixStack, positions: Any) -> QTable:
+    """Return what `read_positions` does, also for photutils' tables and catalogue objects.
+
+    A table with no sky positions is placed by its pixel positions, which must be the stack's.
+    """
+    table = _as_table(positions)
+    # photutils fills this column with None where it was given no WCS.
+    if "sky_centroid" in table.colnames and not isinstance(table["sky_centroid"], SkyCoord):
+        table.remove_column("sky_centroid")
+    pixels = None if _has_sky_positions(table) else _pixel_columns(table)
+    if pixels is None:
+        return read_positions(positions if isinstance(positions, str | os.PathLike) else table)
+    if not isinstance(stack, MapStack) or stack.wcs is None:
+        raise InputError(
+            "the table has only pixel positions, and these maps have no flat WCS to place them "
+            "with; add the columns ra and dec"
+        )
+    where = sky_positions(stack.wcs, pixels).icrs
+    table["ra"], table["dec"] = where.ra.deg * u.deg, where.dec.deg * u.deg
+    return read_positions(table)
+
+
+def _as_table(positions: Any) -> Table:
+    """Return a copy of a table, or the table of a file, `SourceCatalog` or `ApertureStats`."""
+    if hasattr(positions, "to_table") and not isinstance(positions, SkyCoord):
+        positions = positions.to_table()
+    if not isinstance(positions, Table | str | os.PathLike):
+        found = (
+            "None, as from a finder that found nothing" if positions is None else type(positions)
+        )
+        raise InputError(f"positions must be a table, a file or a SkyCoord, got {found}")
+    return read_table(positions)
+
+
+def _has_sky_positions(table: Table) -> bool:
+    """Return whether a table has columns for sky positions, whatever their values are."""
+    try:
+        row_positions(table[:0])
+    except InputError:
+        return False
+    return True
+
+
+def _pixel_columns(table: Table) -> NDArray | None:
+    for x, y in _PIXEL_COLUMNS:
+        if x in table.colnames and y in table.colnames:
+            return np.column_stack([numbers(table, x), numbers(table, y)])
+    return None
