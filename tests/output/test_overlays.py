@@ -7,10 +7,11 @@ from astropy.io import fits
 from astropy.utils.masked import Masked
 from hypothesis import given
 from hypothesis import strategies as st
-from regions import Regions
+from regions import PixCoord, Regions
 
-from tests.output.tables import NASTY_LABELS, source_table
+from tests.output.tables import NASTY_LABELS, field_wcs, source_table
 from wmf_photutils import InputError, to_regions, write_regions
+from wmf_photutils.instruments.beams import EllipticalBeam
 
 
 def colors(overlay):
@@ -125,3 +126,49 @@ def test_a_refused_write_leaves_things_as_they_were(tmp_path):
         overlay.write(tmp_path / "s.txt")
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "coordinates"),
+    [
+        ("a.reg", "sky"),
+        ("a.crtf", "sky"),
+        ("a.reg", "pixel"),
+        ("a.crtf", "pixel"),
+        ("a.fits", "pixel"),
+    ],
+)
+def test_ellipses_lie_along_the_beam(tmp_path, name, coordinates):
+    table, wcs = elliptical_table()
+    write_regions(table, tmp_path / name, coordinates=coordinates)
+    for region, row in zip(Regions.read(str(tmp_path / name)), table, strict=True):
+        if coordinates == "sky":
+            # `regions` would count the angle from the map's north, whatever the region's frame.
+            tip = region.center.directional_offset_by(region.angle, 1 * u.arcmin)
+            region.center = region.center.galactic
+            region.angle = region.center.position_angle(tip)
+            region = region.to_pixel(wcs)
+        elif name == "a.fits":
+            region.center = PixCoord(region.center.x - 1, region.center.y - 1)
+        center = wcs.pixel_to_world(row["x_centroid"], row["y_centroid"])
+        # The axes' FWHM are 2° and 0.5°, and the major one points 30° east of Galactic north.
+        angles, reach = [30, 210, 30, 120, 120] * u.deg, [1.9, 1.9, 2.1, 0.45, 0.55] * u.deg
+        points = PixCoord.from_sky(center.directional_offset_by(angles, reach), wcs)
+        assert list(region.contains(points)) == [True, True, False, True, False]
+    assert to_regions(table, radius=1 * u.deg)[0].radius == 1 * u.deg
+
+
+def test_an_ellipse_turns_with_the_frame():
+    table, _ = elliptical_table()
+    assert to_regions(table)[0].angle.to_value(u.deg) == pytest.approx(120)
+    for region in Regions.parse(to_regions(table).serialize("ds9"), "ds9"):
+        tip = region.center.directional_offset_by(region.angle - 90 * u.deg, 1 * u.deg)
+        angle = region.center.galactic.position_angle(tip).deg
+        assert (region.center.frame.name, angle % 180) == ("icrs", pytest.approx(30, abs=0.01))
+
+
+def elliptical_table():
+    table, wcs = source_table(), field_wcs()
+    beam = EllipticalBeam(2 * u.deg, 0.5 * u.deg, 30 * u.deg)
+    table.meta |= {"bands": [beam.describe()], "wcs": dict(wcs.to_header()), "frame": "galactic"}
+    return table, wcs

@@ -1,4 +1,4 @@
-"""Source tables as circles for a viewer to draw."""
+"""Source tables as circles or ellipses for a viewer to draw."""
 
 import re
 from typing import TYPE_CHECKING, Any
@@ -38,7 +38,7 @@ def to_regions(
     radius: u.Quantity | float | None = None,
     label: str | None = "name",
 ) -> "Regions":
-    """Return a labelled circle for each source.
+    """Return a labelled circle for each source, or an ellipse where the widest beam is one.
 
     Parameters
     ----------
@@ -52,8 +52,8 @@ def to_regions(
     coordinates : {"auto", "sky", "pixel"}, optional
         By default on the sky, or in pixels where the table has no sky positions.
     radius : `~astropy.units.Quantity` or float, optional
-        An angle for sky circles, a number for pixel circles. By default the beam's FWHM, from the
-        table's ``meta``.
+        An angle for sky circles, a number for pixel circles. By default the beam's FWHM along
+        each of its axes, from the table's ``meta``.
     label : str or None, optional
         The column that labels the circles. ``id`` stands in where there is no ``name``.
 
@@ -61,9 +61,19 @@ def to_regions(
     -------
     `~regions.Regions`
         Its ``write`` method takes a name ending in ``.reg``, ``.crtf`` or ``.fits``.
-    """
-    from regions import CirclePixelRegion, CircleSkyRegion, PixCoord
 
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import QTable
+    >>> sources = QTable({"name": ["3C 273"], "ra": [187.278] * u.deg, "dec": [2.052] * u.deg})
+    >>> wmf.to_regions(sources, radius=1 * u.deg)[0].meta["text"]
+    '3C 273'
+    """
+    from regions import PixCoord
+
+    from .outlines import outlines, widest_beam
     from .region_files import Overlay
 
     if color_by not in ("snr", "status", None):
@@ -73,28 +83,22 @@ def to_regions(
     if sources is None or len(sources) == 0:
         return Overlay([])
 
-    frame = _frame(sources, coordinates)
+    beam = widest_beam(sources.meta) if radius is None else {}
+    # `regions` counts an ellipse's angle from the north of the map that it is drawn on.
+    galactic_first = "axis_ratio" in beam and sources.meta.get("frame") == "galactic"
+    frame = _frame(sources, coordinates, galactic_first)
     in_pixels = frame == "pixel"
     unit = u.pix if in_pixels else u.deg
     x, y = (numbers(sources, name, unit) for name in _POSITION_COLUMNS[frame])
     placed = np.isfinite(x) & np.isfinite(y)
     sources, x, y = sources[placed], x[placed], y[placed]
     centers = PixCoord(x, y) if in_pixels else SkyCoord(x, y, unit=unit, frame=frame)
-    circle = CirclePixelRegion if in_pixels else CircleSkyRegion
-    size = _radius(sources, radius, in_pixels)
-    return Overlay(
-        [
-            circle(
-                center,
-                size,
-                meta={"text": text} if text else {},
-                visual={"color": color, "edgecolor": color},
-            )
-            for center, text, color in zip(
-                centers, _labels(sources, label), _colors(sources, color_by), strict=True
-            )
-        ]
-    )
+    shapes = outlines(centers, _radius(sources, radius, in_pixels), beam, sources.meta)
+    labels, colors = _labels(sources, label), _colors(sources, color_by)
+    for shape, text, color in zip(shapes, labels, colors, strict=True):
+        shape.meta = {"text": text} if text else {}
+        shape.visual = {"color": color, "edgecolor": color}
+    return Overlay(shapes)
 
 
 def write_regions(
@@ -120,6 +124,16 @@ def write_regions(
         As in `to_regions`.
     overwrite : bool, optional
         Whether to replace an existing file.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import QTable
+    >>> from tempfile import TemporaryDirectory
+    >>> sources = QTable({"ra": [187.278] * u.deg, "dec": [2.052] * u.deg})
+    >>> with TemporaryDirectory() as folder:
+    ...     wmf.write_regions(sources, f"{folder}/sources.reg", radius=1 * u.deg)
     """
     from .region_files import region_format
 
@@ -131,8 +145,9 @@ def write_regions(
     overlay.write(path, overwrite=overwrite)
 
 
-def _frame(sources: Table, coordinates: str) -> str:
-    allowed = {"auto": list(_POSITION_COLUMNS), "sky": ["icrs", "galactic"], "pixel": ["pixel"]}
+def _frame(sources: Table, coordinates: str, galactic_first: bool) -> str:
+    on_sky = ["galactic", "icrs"] if galactic_first else ["icrs", "galactic"]
+    allowed = {"auto": [*on_sky, "pixel"], "sky": on_sky, "pixel": ["pixel"]}
     for frame in allowed[coordinates]:
         if set(_POSITION_COLUMNS[frame]) <= set(sources.colnames):
             return frame

@@ -10,6 +10,7 @@ from regions import PixelRegion, Region, Regions
 
 from ..atomic import PathLike, atomic_file
 from ..errors import InputError
+from .outlines import with_equatorial_ellipses
 
 _FORMATS = {".reg": "ds9", ".ds9": "ds9", ".crtf": "crtf", ".fits": "fits", ".fit": "fits"}
 _EMPTY_DS9 = "# Region file format: DS9 astropy/regions\nicrs\n"
@@ -30,11 +31,13 @@ class Overlay(Regions):
     def serialize(self, format: str | None = None, **kwargs: Any) -> Any:
         """Return the regions as text, or as a table for the FITS format."""
         if format == "crtf":
-            return _crtf_text(self.regions, kwargs)
+            galactic = kwargs.get("coordsys") == "galactic"
+            regions = self.regions if galactic else with_equatorial_ellipses(self.regions)
+            return _crtf_text(regions, kwargs)
         if format == "fits":
             return Regions(_counted_from_one(self.regions)).serialize(format, **kwargs)
         if format == "ds9":
-            return _ds9_text(self.regions, kwargs)
+            return _ds9_text(with_equatorial_ellipses(self.regions), kwargs)
         raise InputError(f"format must be 'ds9', 'crtf' or 'fits', got {format!r}")
 
     def write(
