@@ -1,11 +1,8 @@
 """Counterparts of detected sources in local tables, VizieR and NED."""
 
-import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -16,18 +13,12 @@ from astropy.utils.exceptions import AstropyUserWarning
 from ..errors import InputError, option
 from ..instruments.quantities import positive
 from ..tables.columns import in_any_case, texts
-from ..tables.files import TableLike, naming, read_table
+from ..tables.files import TableLike, naming
 from ..tables.readers import read_positions
-from ..tables.selection import split_selection
-from .catalog import Catalog, table_catalog
+from .loading import label_catalogs, load_catalogs, service_name
 from .matching import Candidate, match
-from .ned import LARGEST_RADIUS, query_ned
-from .replies import ServiceError
+from .ned import LARGEST_RADIUS
 from .results import add_counterparts, candidate_table, photometry_table
-from .service import Service
-from .vizier import PREFIX, PRESETS, query_vizier
-
-SERVICES = ("ned", *PRESETS)
 
 
 class ServiceWarning(AstropyUserWarning):
@@ -137,8 +128,8 @@ def identify(
         raise InputError(f"{option('timeout')} must be a positive number of seconds")
     if retries < 0:
         raise InputError(f"{option('retries')} must be 0 or more")
-    named, defining = _label(catalogs, new_against)
-    if degrees > LARGEST_RADIUS and "ned" in map(_service_name, named.values()):
+    named, defining = label_catalogs(catalogs, new_against)
+    if degrees > LARGEST_RADIUS and "ned" in map(service_name, named.values()):
         raise InputError(
             f"NED allows a radius of up to {LARGEST_RADIUS:g}; lower {option('radius')}, or leave "
             "NED out"
@@ -148,7 +139,7 @@ def identify(
 
     found: dict[str, list[list[Candidate]]] = {}
     errors: dict[str, dict[int, str]] = {}
-    searched = dict(_load(named, positions, degrees.value, (timeout, retries, cache)))
+    searched = dict(load_catalogs(named, positions, degrees.value, (timeout, retries, cache)))
     for label in named:
         errors[label] = searched[label].errors | searched[label].gaps
         found[label] = [
@@ -195,80 +186,3 @@ def _with_ids(sources: TableLike) -> QTable:
         if "" in ids or len(set(ids)) < len(ids):
             raise InputError("column 'id' has blanks or repeats; mend, rename or remove it")
     return table
-
-
-def _label(
-    catalogs: TableLike | Sequence[TableLike], new_against: TableLike | Sequence[TableLike] | None
-) -> tuple[dict[str, TableLike], list[str]]:
-    """Return each catalogue once under a short label, and the labels that define "new"."""
-    named: dict[str, TableLike] = {}
-    labels: dict[object, str] = {}
-    defining: list[str] = []
-    for group in (catalogs, catalogs if new_against is None else new_against):
-        defining = []
-        items: Sequence[Any] = group if isinstance(group, list | tuple) else [group]
-        for item in items:
-            identity: object
-            if isinstance(item, Table):
-                identity, stem = id(item), "table"
-            elif service := _service_name(item):
-                identity, stem = service, service
-            else:
-                identity, stem = Path(item).resolve(), Path(item).stem
-            if identity not in labels:
-                labels[identity] = f"{stem}-{len(named) + 1}" if stem in named else stem
-                named[labels[identity]] = item
-            defining.append(labels[identity])
-    if not defining:
-        raise InputError(
-            f"name a catalogue with {option('catalogs', '--catalog')}: a file, "
-            f"or one of {', '.join(SERVICES)}"
-        )
-    return named, list(dict.fromkeys(defining))
-
-
-def _service_name(item: object) -> str | None:
-    if not isinstance(item, str):
-        return None
-    if item.lower().startswith(PREFIX):
-        name = item[len(PREFIX) :]
-        # A query to VizieR is a script, in which other characters would be commands.
-        if not re.fullmatch(r"\w[\w/+.-]*", name, re.ASCII):
-            raise InputError(f"{item!r} is not a VizieR table; write it as vizier:VIII/65/nvss")
-        return PREFIX + name
-    return item.lower() if item.lower() in SERVICES else None
-
-
-def _load(
-    named: dict[str, TableLike],
-    positions: SkyCoord,
-    radius_deg: float,
-    patience: tuple[float, int, bool],
-) -> Iterator[tuple[str, Catalog]]:
-    """Yield the catalogues, local ones first so that a mistake in one costs no query."""
-    services = {label: name for label, item in named.items() if (name := _service_name(item))}
-    for label, item in named.items():
-        if label in services:
-            continue
-        if not isinstance(item, Table) and not split_selection(item)[0].exists():
-            raise InputError(
-                f"catalogue {item} is not a file, nor one of {', '.join(SERVICES)} or {PREFIX}NAME"
-            )
-        table = read_table(item)
-        with naming(item):
-            catalog = table_catalog(table)
-            if not catalog.entries:
-                raise InputError("it lists no source, so all would seem new; name another")
-        yield label, catalog
-    # One conversation with each, so that a pause that it asks for holds for all its tables.
-    vizier, ned = Service(*patience), Service(*patience, error_may_mean_no_match=True)
-    for label, name in services.items():
-        try:
-            if not len(positions):
-                yield label, Catalog([])
-            elif name == "ned":
-                yield label, query_ned(positions, radius_deg, ned)
-            else:
-                yield label, query_vizier(name, positions, radius_deg, vizier)
-        except ServiceError as error:
-            yield label, Catalog([], errors=dict.fromkeys(range(len(positions)), str(error)))

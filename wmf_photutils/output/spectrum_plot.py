@@ -8,7 +8,8 @@ import numpy as np
 from astropy.table import QTable, Row
 
 from ..atomic import PathLike, atomic_file
-from ..catalog.spectral_fit import OWN, Spectra
+from ..catalog.spectral_fit import Spectra
+from ..catalog.spectral_points import OWN
 from ..errors import InputError, option
 
 if TYPE_CHECKING:

@@ -160,10 +160,10 @@ def _other_positions(table: Table) -> Iterator[SkyCoord]:
         if stem and other:
             system = "galactic" if other == "b" else "equatorial"
             pairs.append((name, find_column(table, [key(stem + other)]), system))
-    for lon, lat, system in pairs:
+    for lon, lat, implied in pairs:
         if lon and lat:
             yield _coordinates(
-                degrees(table, lon), degrees(table, lat), _stated(table, lon, system)
+                degrees(table, lon), degrees(table, lat), _stated(table, lon, implied)
             )
     for name in names:
         if (angles := _written_pairs(table, name)) is not None:
