@@ -51,7 +51,7 @@ def test_gaps_and_bad_files_do_not_stop_the_report(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("cards", "options", "expected"),
     [
-        ({}, [], "taken as part of the beam if it is not, give --pixel-window"),
+        ({}, [], "taken as part of the beam if it is not, give --pixel-window or --parent-nside"),
         ({}, ["--pixel-window"], "added to the beam argument"),
         (RECORDED, [], "added to the beam header"),
         (RECORDED, ["--pixel-window"], "added to the beam header; leave out --pixel-window"),

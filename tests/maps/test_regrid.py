@@ -17,6 +17,7 @@ SHAPE = (41, 45)
 SKY = flat_wcs(SHAPE)
 TWO = {"frequencies": [30, 44] * u.GHz, "fwhm": 0.4 * u.deg}
 FRAMES = {"RA--": "icrs", "GLON": "galactic", "ELON": "barycentricmeanecliptic"}
+pytestmark = pytest.mark.filterwarnings("ignore:.*of its area is lost")
 
 
 def gaussian(distance, fwhm):
@@ -66,7 +67,7 @@ def test_flat_grids(shape, grid):
     assert_allclose(stack.data[1], expected(stack, 1, distances(SKY, SHAPE), 0.4), atol=2e-3)
 
 
-def test_the_coarsest_grid_is_taken_whatever_its_band():
+def test_the_coarsest_grid_is_taken_where_it_samples_every_beam():
     fine = image(flat_wcs((160, 160), pixel=0.03), (160, 160))
     assert MapStack.from_maps([fine, image(SKY, SHAPE)], **TWO).wcs is SKY
 

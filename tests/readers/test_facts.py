@@ -8,7 +8,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.maps.map_files import flat_wcs, write_healpix, write_image
+from tests.maps.map_files import write_healpix, write_image
 from wmf_photutils import Band, GaussianBeam, InputError, Instrument, describe_map, read_maps
 from wmf_photutils.readers.clues import parse_frequency
 
@@ -45,7 +45,8 @@ def custom(name, *bands, **options):
         ("a.fits", {"FREQ": 97.5, "BAND": "B3"}, "B3", 97.5),
         ("a.fits", {"FREQ": 97.5, "BAND": "a,b}"}, "97p5", 97.5),
         ("sky_2048_28.4GHz.fits", {"RESTFRQ": 0.0}, "28p4", 28.4),
-        ("act_dr6_pa5_f090_map.fits", {}, "90", 90),
+        ("act_dr6_pa5_f090_map.fits", {}, "f090", 96.9),
+        ("sky_f090_map.fits", {}, "90", 90),
         ("wmap_imap_r9_9yr_W3_v5.fits", {}, "W", 93.5),
         ("wmap_V_K_CMB.fits", {}, "V", 60.7),
         ("sky_70GHz.fits", {"FREQ": 44}, "44", 44),
@@ -64,7 +65,8 @@ def test_arguments_beat_headers_and_headers_beat_presets(tmp_path):
     assert band_of(tmp_path, "b.fits", cards, instrument="planck") == PLANCK.bands[0]
     with pytest.warns(AstropyUserWarning, match="overrides"):
         band = band_of(tmp_path, "c.fits", cards, frequencies=44 * u.GHz, fwhm=5 * u.arcmin)
-    assert band == Band("044", 44 * u.GHz, GaussianBeam(5 * u.arcmin))
+    beam, bandpass = GaussianBeam(5 * u.arcmin), PLANCK.bands[1].bandpass
+    assert band == Band("044", 44 * u.GHz, beam, bandpass=bandpass)
 
 
 def test_options_follow_the_order_given(tmp_path):
@@ -136,7 +138,7 @@ def test_real_act_header(shared_data, tmp_path):
 def test_real_skyview_header(shared_data, tmp_path):
     cards = {"BUNIT": None} | dict(archive_cards(shared_data, "SkyView_DSS_cutout.hdu0.txt"))
     path = write_image(tmp_path / "a.fits", np.ones((9, 9)), None, **cards)
-    with pytest.raises(InputError, match="--unit"):
+    with pytest.raises(InputError, match="unit="):
         read_maps(path, fwhm=3)
     stack = read_maps(path, fwhm=3, unit="adu")
     assert (stack.unit, stack.calibrated) == (u.adu, False)
@@ -146,7 +148,7 @@ def test_real_skyview_header(shared_data, tmp_path):
 
 def test_a_renamed_wmap_file_may_or_may_not_be_smoothed(tmp_path):
     cards = {"TELESCOP": "WMAP", "FREQ": "K band", "COORDSYS": None}
-    with pytest.raises(InputError, match=r"a\.fits: .*smoothed.*--instrument wmap-1deg"):
+    with pytest.raises(InputError, match=r"a\.fits: .*smoothed.*instrument=.wmap-1deg"):
         band_of(tmp_path, "a.fits", cards)
     assert band_of(tmp_path, "b.fits", cards, instrument="wmap") == WMAP.bands[0]
     with pytest.warns(AstropyUserWarning, match="smoothed"):
@@ -185,17 +187,17 @@ def test_bands_of_one_name_or_one_frequency(tmp_path):
 @pytest.mark.parametrize(
     ("cards", "options", "message"),
     [
-        ({}, {"fwhm": 1 * u.deg}, "b.fits: its frequency is not stated.*--frequencies"),
-        ({"FREQ": 44}, {}, "a.fits: its beam is not stated.*--fwhm"),
+        ({}, {"fwhm": 1 * u.deg}, "b.fits: its frequency is not stated.*frequencies="),
+        ({"FREQ": 44}, {}, "a.fits: its beam is not stated.*fwhm="),
         ({"FREQ": 30}, {"fwhm": 1 * u.deg}, "band 30 .*twice, as .*a.fits and .*b.fits"),
         ({"FREQ": "030"}, {"instrument": "planck"}, "band 030 .*twice"),
-        ({"FREQ": 1400}, {"fwhm": 1 * u.deg}, "b.fits: .*GHz or Hz.*--frequencies"),
-        ({"FREQ": "L band"}, {"fwhm": 1 * u.deg}, "b.fits: the band 'L'.*--frequencies"),
+        ({"FREQ": 1400}, {"fwhm": 1 * u.deg}, "b.fits: .*GHz or Hz.*frequencies="),
+        ({"FREQ": "L band"}, {"fwhm": 1 * u.deg}, "b.fits: the band 'L'.*frequencies="),
         ({"FREQ": 150}, {"instrument": "planck"}, "b.fits: planck has no band at 150 GHz"),
         ({"FREQ": 44, "BMAJ": -1}, {"fwhm": [1 * u.deg, None]}, "b.fits: its card BMAJ"),
         ({"FREQ": 5e14, "unit": "Jy/sr"}, {"fwhm": 1 * u.deg}, "past the limit of 3000"),
         ({}, {"frequencies": 30 * u.GHz}, "1 value for 2 maps"),
-        ({}, {"frequencies": [30, 44]}, "frequencies needs a unit"),
+        ({}, {"frequencies": [30, 44]}, "frequencies= needs a unit"),
         ({}, {"fwhm": [1, 2, 3] * u.deg}, "3 values for 2 maps"),
         ({}, {"fwhm": 1 * u.deg, "beams": "b.txt"}, "not both"),
         ({}, {"beams": 1 * u.deg}, "Beam objects"),
@@ -217,12 +219,6 @@ def test_one_file_twice(tmp_path):
     path = write_healpix(tmp_path / "a.fits", VALUES)
     with pytest.raises(InputError, match="given twice"):
         read_maps([path, path], frequencies=[30, 44] * u.GHz, fwhm=1 * u.deg)
-
-
-def test_an_elongated_beam_is_pointed_out(tmp_path):
-    path = write_image(tmp_path / "a.fits", np.ones((9, 9)), flat_wcs((9, 9)), BMAJ=2, BMIN=0.5)
-    with pytest.warns(AstropyUserWarning, match="far from round"):
-        assert read_maps(path).bands[0].beam.fwhm == 1 * u.deg
 
 
 @given(st.floats(1, 999), st.sampled_from([("", 1), ("", 1e9), (" GHz", 1), ("mhz", 1e3)]))

@@ -94,7 +94,7 @@ def test_cards_that_contradict_each_other(tmp_path):
     path = healpix(tmp_path / "a.fits")
     with fits.open(path, "update") as file:
         file[1].header.append(("ORDERING", "NESTED"))
-    with pytest.raises(InputError, match=r"RING and NESTED.*--ordering"):
+    with pytest.raises(InputError, match=r"RING and NESTED.*ordering="):
         read_maps(path, **ONE)
 
 

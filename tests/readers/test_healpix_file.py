@@ -45,8 +45,8 @@ def test_real_planck_map_joins_wmap(shared_data, wmap_paths):
     (path,) = (shared_data / "planck_nside128").glob("*.fits")
     sky = read_maps([path, *wmap_paths], instrument="wmap-1deg")
     assert [band.name for band in sky.bands] == [*WMAP_GHZ, "857"]
-    intensity = sky.data[-1] * jy_per_sr_per_kelvin(857) / 1e6
-    assert_allclose(intensity, healpy.read_map(path), rtol=1e-5)
+    # Planck publishes 2.268 MJy/sr per K_CMB, which its bandpass gives to 1 %.
+    assert_allclose(sky.data[-1] * 2.268, healpy.read_map(path), rtol=0.01)
 
 
 def nested(values):
@@ -165,15 +165,15 @@ def test_covariance_is_preferred_and_a_placeholder_is_ignored(tmp_path):
 @pytest.mark.parametrize(
     ("cards", "message", "option"),
     [
-        ({"ORDERING": None}, "no ORDERING.*--ordering", {"ordering": "ring"}),
-        ({"ORDERING": "SPIRAL"}, "SPIRAL.*--ordering", {"ordering": "ring"}),
-        ({"COORDSYS": None, "EQUINOX": 2000}, "no COORDSYS.*--frame", {"frame": "galactic"}),
-        ({"COORDSYS": "unknown"}, "unknown.*--frame", {"frame": "G"}),
-        ({"unit": None}, "unit is not stated.*--unit", {"unit": "K"}),
-        ({"unit": "unknown"}, "not understood.*--unit", {"unit": u.K}),
-        ({"unit": "counts"}, "counts.*--unit", {"unit": "K_CMB"}),
-        ({"unit": "adu"}, "adu.*--unit", {"unit": "K_CMB"}),
-        ({"unit": "Jy"}, "cannot be converted.*--unit", {"unit": "K_CMB"}),
+        ({"ORDERING": None}, "no ORDERING.*ordering=", {"ordering": "ring"}),
+        ({"ORDERING": "SPIRAL"}, "SPIRAL.*ordering=", {"ordering": "ring"}),
+        ({"COORDSYS": None, "EQUINOX": 2000}, "no COORDSYS.*frame=", {"frame": "galactic"}),
+        ({"COORDSYS": "unknown"}, "unknown.*frame=", {"frame": "G"}),
+        ({"unit": None}, "unit is not stated.*unit=", {"unit": "K"}),
+        ({"unit": "unknown"}, "not understood.*unit=", {"unit": u.K}),
+        ({"unit": "counts"}, "counts.*unit=", {"unit": "K_CMB"}),
+        ({"unit": "adu"}, "adu.*unit=", {"unit": "K_CMB"}),
+        ({"unit": "Jy"}, "cannot be converted.*unit=", {"unit": "K_CMB"}),
     ],
 )
 def test_ambiguity_names_the_file_and_the_option(tmp_path, cards, message, option):
@@ -213,7 +213,7 @@ def test_the_wrong_kind_of_stack_and_a_fwhm_in_pixels(tmp_path):
     path = write_healpix(tmp_path / "a.fits", SMALL)
     with pytest.raises(InputError, match=r"use HealpixStack\.read"):
         MapStack.read(path, **ONE)
-    with pytest.raises(InputError, match="fwhm needs a unit"):
+    with pytest.raises(InputError, match="fwhm= needs a unit"):
         read_maps(path, fwhm=3)
 
 

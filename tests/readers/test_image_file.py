@@ -116,12 +116,12 @@ def test_files_written_by_ccddata(tmp_path, kind, power):
         (CUBE[0], None, {}, "no celestial WCS"),
         (CUBE[0, :1], WCS_2D, {}, "not a map"),
         (CUBE[0, 0], None, {}, "no sky image"),
-        (CUBE, WCS_2D, {"FREQ": 90}, "no frequency axis.*--frequencies"),
+        (CUBE, WCS_2D, {}, "no frequency axis.*frequencies=.*Stokes"),
         (CUBE, WCS_2D, axes(STOKES | {"CRVAL": 2}), "no intensity"),
         (np.stack([CUBE, CUBE]), WCS_2D, {}, "two axes"),
         (np.ones((200, 2, 2)), WCS_2D, axes(FREQ), "limit is 128 bands"),
-        (CUBE[0], WCS_2D, {"BUNIT": None}, "--unit"),
-        (CUBE[0], WCS_2D, {"BUNIT": "K_RJ"}, "--frequencies"),
+        (CUBE[0], WCS_2D, {"BUNIT": None}, "unit="),
+        (CUBE[0], WCS_2D, {"BUNIT": "K_RJ"}, "frequencies="),
         (CUBE[0], WCS_2D, {"extensions": [fits.ImageHDU(CUBE[1], name="MASK")]}, "good or bad"),
     ],
 )
@@ -132,10 +132,10 @@ def test_images_that_cannot_be_used(tmp_path, data, wcs, cards, message):
 
 def test_options_that_do_not_suit_an_image(tmp_path):
     path = write_image(tmp_path / "a.fits", CUBE[0], WCS_2D, BUNIT="Jy/beam", FREQ=30)
-    with pytest.raises(InputError, match="--fwhm"):
+    with pytest.raises(InputError, match="fwhm="):
         read_maps(path)
     with pytest.raises(InputError, match=r"use MapStack\.read"):
         HealpixStack.read(path, **BEAM)
-    with pytest.raises(InputError, match="drop --frame"):
+    with pytest.raises(InputError, match="drop frame="):
         read_maps(path, frame="galactic", **BEAM)
     assert read_maps(path, frame="equatorial", **BEAM).calibrated

@@ -71,7 +71,8 @@ def test_projections(tmp_path, sky, field, clean, name):
 def test_a_projection_for_each_band(tmp_path, sky, field, clean):
     grids = [((128, 128), GALACTIC), ((260, 260), EQUATORIAL | {"pixel": 0.11})]
     grids += [GRIDS["SIN"], GRIDS["east right"], GRIDS["CAR"]]
-    stack = read_maps(save_flat(tmp_path, sky, field, grids))
+    with pytest.warns(UserWarning, match="of its area is lost"):
+        stack = read_maps(save_flat(tmp_path, sky, field, grids))
     assert_same_sources(WMFStarFinder(threshold=4)(stack), clean)
 
 

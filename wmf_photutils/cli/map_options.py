@@ -33,7 +33,7 @@ def add_map_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
         "maps",
         nargs="+" if required else "*",
         metavar="MAP",
-        help="FITS files: HEALPix maps, images or a cube",
+        help="FITS files: HEALPix maps, images or a cube; FILE[NAME] picks a column or extension",
     )
     group = parser.add_argument_group(
         "what the files do not say",
@@ -44,7 +44,7 @@ def add_map_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
         type=_words,
         action="extend",
         metavar="NAME",
-        help="wmap, wmap-1deg, planck or a TOML file; several may be given",
+        help="wmap, wmap-1deg, planck, act, spt or a TOML file; several may be given",
     )
     group.add_argument("--frequencies", type=_numbers, metavar="GHZ,...", help="such as 30,44,70")
     group.add_argument(
@@ -52,12 +52,29 @@ def add_map_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
     )
     group.add_argument("--beams", type=_words, metavar="FILE", help="b_ell table, one or a list")
     group.add_argument(
-        "--unit", type=_units, help="such as mK, K_CMB, K_RJ, MJy/sr or Jy/beam, one or a list"
+        "--unit",
+        type=_units,
+        help="such as mK, K_CMB, K_RJ, MJy/sr, Jy/beam or Jy/pixel; one or a list",
     )
     group.add_argument(
-        "--frame", type=_words, help="of HEALPix maps: galactic, equatorial or ecliptic"
+        "--frame", type=_words, help="of HEALPix maps or parents: galactic, equatorial or ecliptic"
     )
     group.add_argument("--ordering", type=_words, help="of HEALPix maps: ring or nested")
+    group.add_argument(
+        "--parent-nside",
+        type=_numbers,
+        metavar="NSIDE",
+        help="flat maps were cut from HEALPix maps of this Nside; one or a list",
+    )
+    group.add_argument(
+        "--interpolation",
+        choices=["bilinear", "nearest"],
+        default="bilinear",
+        help="how they were cut: reproject's is bilinear (the default), SkyView's is nearest",
+    )
+    group.add_argument(
+        "--keep-zeros", action="store_true", help="patches of exact zeros are data, not holes"
+    )
     group.add_argument(
         "--pixel-window",
         action="store_true",
@@ -70,10 +87,11 @@ def map_options(args: argparse.Namespace) -> dict[str, Any]:
     import astropy.units as u
 
     names = ("instrument", "beams", "unit", "frame", "ordering")
+    sampling = ("parent_nside", "interpolation", "keep_zeros")
     return {
         "frequencies": None if args.frequencies is None else args.frequencies * u.GHz,
         "fwhm": None if args.fwhm is None else args.fwhm * u.arcmin,
-        **{name: getattr(args, name) for name in names},
+        **{name: getattr(args, name) for name in (*names, *sampling)},
     }
 
 

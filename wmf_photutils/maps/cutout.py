@@ -1,8 +1,7 @@
-"""Tangent-plane fields from HEALPix maps."""
+"""Flat fields from HEALPix maps."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import astropy.units as u
 import numpy as np
@@ -10,15 +9,24 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, option
+from ..frames import ECLIPTIC, as_frame, frame_of, same_frame
 from ..instruments.bands import Band
 from ..instruments.quantities import positive
+from ..memory import require_memory
+from ..readers.pixels import CHUNK, chunks
+from ..readers.sky_wcs import celestial_wcs
 from .flat import MapStack
-from .regrid import interpolate
-from .window import SamplingWindow
+from .regrid import FlatGrid, in_frame_of, interpolated_window, sample_healpix
+from .regrid_healpix import HealpixGrid
 
+USUAL_SIZE = 20 * u.deg
 MAX_SIZE = 40 * u.deg
 MAX_SIDE = 8192
+# reproject copies whole maps into double precision: 7 GB for Planck's bands and their variances.
+_MOST_BYTES_COPIED = 2**30
+# The temporary bytes for each pixel that is interpolated at once, and for each of its values.
+_BYTES_A_PIXEL, _BYTES_A_VALUE = 250, 80
 _AXIS_NAMES = {
     "galactic": ("GLON", "GLAT"),
     "icrs": ("RA--", "DEC-"),
@@ -72,72 +80,113 @@ def local_axes(lon: float, lat: float) -> NDArray:
 
 def cut_field(
     sky: Sky,
-    center: SkyCoord,
+    center: SkyCoord | WCS,
     size: u.Quantity,
     shape: int | tuple[int, int] | None,
     method: str,
 ) -> MapStack:
     """Do the work of `HealpixStack.cutout`."""
-    if not isinstance(center, SkyCoord) or not center.isscalar:
-        raise InputError("center must be one SkyCoord")
     if method not in ("shared", "reproject"):
-        raise InputError(f"method must be 'shared' or 'reproject', got {method!r}")
-    size = positive(size, u.deg, "size")
+        raise InputError(f"{option('method')} must be 'shared' or 'reproject', got {method!r}")
+    if isinstance(center, WCS):
+        target = _own_grid(center, size, shape)
+    else:
+        target = _tangent_grid(sky, center, size, shape)
+    window = interpolated_window(sky.nside, sky.frame, target, averaged=sky.pixel_window)
+    values = _sample(sky, target, method)
+    return MapStack(
+        values[: len(sky.bands)],
+        [in_frame_of(target, band, sky.frame) for band in sky.bands],
+        target.wcs,
+        variance=None if sky.variance is None else values[len(sky.bands) :],
+        window=window,
+        inputs=sky.inputs,
+    )
+
+
+def _checked_shape(shape: Any) -> tuple[int, int]:
+    name = option("shape", "--pixels")
+    try:
+        ny, nx = (int(n) for n in np.broadcast_to(shape, 2))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be the side in pixels, or (ny, nx); got {shape!r}") from None
+    if not all(16 <= side <= MAX_SIDE for side in (ny, nx)):
+        raise InputError(
+            f"a cutout's side must be 16 to {MAX_SIDE} pixels, got {ny} x {nx}; change {name}"
+        )
+    return ny, nx
+
+
+def _own_grid(wcs: WCS, size: u.Quantity, shape: Any) -> FlatGrid:
+    if size is not USUAL_SIZE:
+        raise InputError(f"a WCS needs no size; give its pixels as {option('shape')}(ny, nx)")
+    if (sky_wcs := celestial_wcs(wcs.deepcopy())) is None:
+        raise InputError("the WCS has no celestial axes; set its CTYPE, or give a SkyCoord")
+    shape = _checked_shape(sky_wcs.array_shape if shape is None else shape)
+    sky_wcs.array_shape = shape
+    return FlatGrid(sky_wcs, shape)
+
+
+def _tangent_grid(sky: Sky, center: SkyCoord, size: u.Quantity, shape: Any) -> FlatGrid:
+    if not isinstance(center, SkyCoord) or not center.isscalar:
+        raise InputError(f"{option('center')} must be one SkyCoord, or a WCS")
+    size = positive(size, u.deg, option("size"))
     if not size.isscalar:
         raise InputError(
             "size must be one angle, the field's width; shape=(ny, nx) makes it oblong"
         )
     if size > MAX_SIZE:
         raise InputError(
-            f"a field of {size:g} is too curved for a tangent plane: cut at most {MAX_SIZE:g}, "
-            "or search the whole sky (leave out --center)"
+            f"a field of {size:g} is too curved for a tangent plane; give a {option('size')} of at "
+            f"most {MAX_SIZE:g}, or search the whole sky in tiles"
         )
     # Two pixels to a HEALPix pixel keep the interpolation's images out of the filter's band.
     needed = int(np.ceil(2 * size.to_value(u.rad) * sky.nside))
-    ny, nx = (int(n) for n in np.broadcast_to(max(512, needed) if shape is None else shape, 2))
-    if not all(16 <= side <= MAX_SIDE for side in (ny, nx)):
-        raise InputError(f"a cutout's side must be 16 to {MAX_SIDE} pixels, got {ny} x {nx}")
-    middle = center.transform_to(sky.frame).spherical
+    ny, nx = _checked_shape(max(512, needed) if shape is None else shape)
+    middle = center.transform_to(as_frame(sky.frame), merge_attributes=False).spherical
     wcs = centred_wcs(middle.lon.deg, middle.lat.deg, sky.frame, size.value / nx, (ny, nx), "TAN")
-    colatitude, longitude = _pixel_directions(wcs, (ny, nx))
+    return FlatGrid(wcs, (ny, nx))
 
+
+def _sample(sky: Sky, target: FlatGrid, method: str) -> NDArray:
+    """Return the bands, and then any variances, on the grid `target`."""
     layers = [*sky.data, *([] if sky.variance is None else sky.variance)]
-    if method == "shared":
-        values = interpolate(layers, sky.nested, colatitude, longitude)
-    else:
-        values = _reproject_each(sky, layers, wcs)
-    values = values.reshape(-1, ny, nx)
-    latitude = np.pi / 2 - colatitude[::7]
-    window = SamplingWindow.of_healpix(sky.nside, averaged=sky.pixel_window, latitude=latitude)
-    return MapStack(
-        values[: len(sky.bands)],
-        sky.bands,
-        wcs,
-        variance=None if sky.variance is None else values[len(sky.bands) :],
-        window=replace(window, nside=sky.nside),
-        inputs=sky.inputs,
+    grid, (ny, nx) = HealpixGrid(sky.nside, sky.nested, sky.frame), target.shape
+    copied = 8 * len(layers) * len(layers[0])
+    by_reproject = method == "reproject" and copied <= _MOST_BYTES_COPIED
+    by_reproject = by_reproject and _reproject_can_serve(grid, target)
+    temporary = min(ny * nx, CHUNK // 2) * (_BYTES_A_PIXEL + _BYTES_A_VALUE * len(layers))
+    require_memory(
+        8 * len(layers) * ny * nx + temporary + copied * by_reproject,
+        f"a cutout of {ny} x {nx} pixels",
+        f"give a smaller {option('shape', '--pixels')}",
     )
+    columns = np.array(layers, float).T if by_reproject else None
+    values = np.empty((len(layers), ny, nx))
+    for rows in chunks(ny, CHUNK // 2 // nx):
+        strip = FlatGrid(target.wcs[rows, :], (rows.stop - rows.start, nx))
+        if columns is None:
+            values[:, rows] = sample_healpix(layers, grid, strip)
+        else:
+            values[:, rows] = _reproject(columns, grid, strip)
+    return values
 
 
-def _pixel_directions(wcs: WCS, shape: tuple[int, int]) -> tuple[NDArray, NDArray]:
-    """Return colatitude and longitude in radians, several times faster than wcslib does."""
-    west, north, outward = local_axes(*wcs.wcs.crval)[:, :, None, None]
-    rows, columns = ((np.arange(n) - (n - 1) / 2) * np.radians(wcs.wcs.cdelt[1]) for n in shape)
-    x, y, z = (outward + north * rows[:, None] + west * columns).reshape(3, -1)
-    return np.arctan2(np.sqrt(x * x + y * y), z), np.arctan2(y, x)
+def _reproject_can_serve(grid: HealpixGrid, target: FlatGrid) -> bool:
+    """Return whether the Nside is a power of 2, and no ecliptic WCS needs a change of frame."""
+    own = frame_of(target.wcs)
+    readable = own.name != ECLIPTIC or same_frame(own, grid.frame)
+    return readable and not grid.nside & (grid.nside - 1)
 
 
-def _reproject_each(sky: Sky, layers: list[NDArray], wcs: WCS) -> NDArray:
+def _reproject(columns: NDArray, grid: HealpixGrid, target: FlatGrid) -> NDArray:
+    """Return maps of shape (pixel, band) on a flat grid, in one call for all the bands."""
     from reproject import reproject_from_healpix
 
-    # The field shares the maps' frame, and astropy cannot read an ecliptic WCS.
-    plain = wcs.deepcopy()
-    plain.wcs.ctype = ["GLON-TAN", "GLAT-TAN"]
-    return np.array(
-        [
-            reproject_from_healpix(
-                (layer, "galactic"), plain, shape_out=wcs.array_shape, nested=sky.nested
-            )[0]
-            for layer in layers
-        ]
-    )
+    wcs, frame = target.wcs, as_frame(grid.frame)
+    if frame_of(wcs).name == ECLIPTIC:
+        # astropy cannot read an ecliptic WCS. The maps share its frame, so both take another name.
+        wcs, frame = wcs.deepcopy(), "galactic"
+        wcs.wcs.ctype = ["G" + axis[1:] for axis in wcs.wcs.ctype]
+    flat, _ = reproject_from_healpix((columns, frame), wcs, target.shape, nested=grid.nested)
+    return np.moveaxis(flat, -1, 0)

@@ -7,13 +7,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, option
 from ..frames import frame_of
 from ..instruments.beams import GaussianBeam
-from ..readers.facts import settle
-from ..readers.files import Paths, as_paths, file_layers
+from ..readers.facts import TEMPLATE, Facts, settle
+from ..readers.files import Paths, file_layers, pair_files
 from ..readers.layers import Fact, Layer
 from ..readers.options import Given, share_out
+from ..readers.stokes import without_polarisation
+from .common_grid import own_window
 from .regrid import FlatGrid
 from .stacking import pixel_of
 from .window import SamplingWindow
@@ -47,11 +49,16 @@ class MapDescription:
 
 
 def _in_words(name: str, value: Any) -> str:
+    if name == "beam" and value.axis_ratio != 1:
+        major, minor = (value.fwhm * value.axis_ratio**power for power in (0.5, -0.5))
+        return f"{major.value:.4g} x {minor:.4g} at {value.position_angle:.4g}"
     if name == "beam":
         shape = "Gaussian" if isinstance(value, GaussianBeam) else "not Gaussian"
         return f"{value.fwhm:.4g}, {shape}"
     if name == "frequency":
         return f"{value:g} GHz"
+    if name == "bandpass":
+        return f"{value.width:.3g} wide"
     if name == "coverage":
         return f"{100 * value:.5g} % of the pixels"
     return value.name if name == "instrument" else str(value)
@@ -77,29 +84,53 @@ def describe_map(
         One description for each map; a cube has several. Each has a ``label``, an ``error`` if
         the file cannot be read, and ``facts``: a dict of named pairs (``value``, ``source``). An
         unknown value is None, and its source says how to settle it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> import wmf_photutils as wmf
+    >>> with TemporaryDirectory() as folder:
+    ...     wmf.simulate_field(seed=0, shape=64).write(Path(folder, "field.fits"))
+    ...     descriptions = wmf.describe_map(Path(folder, "field.fits"))
+    >>> descriptions[0].facts["frequency"]
+    Fact(value=22.8, source='card FREQ')
     """
     found: list[Layer | MapDescription] = []
-    for file in as_paths(path):
+    for file, noise_file in pair_files(path):
         try:
-            found += file_layers(file)
+            found += file_layers(file, noise_file)
         except (InputError, OSError) as error:
             found.append(MapDescription(str(file), error=str(error)))
+    layers = [one for one in found if isinstance(one, Layer)]
+    if len(kept := without_polarisation(layers, options)) < len(layers):
+        intensities = iter(kept)
+        labels = {layer.label for layer in kept}
+        found = [
+            next(intensities) if isinstance(one, Layer) else one
+            for one in found
+            if one.label in labels or not isinstance(one, Layer)
+        ]
     return [
         _describe(one, given, pixel_window) if isinstance(one, Layer) else one
         for one, given in zip(found, share_out(len(found), **options), strict=True)
     ]
 
 
-def _window(layer: Layer, pixel_window: bool) -> Fact:
+def _window(layer: Layer, given: Given, facts: Facts, pixel_window: bool) -> Fact:
     """Say how the smoothing by the pixels is allowed for."""
     if layer.is_healpix:
         return Fact("added to the beam", "HEALPix grid")
-    if SamplingWindow.from_header(layer.header) != SamplingWindow():
-        remedy = "; leave out --pixel-window" if pixel_window else ""
-        return Fact("added to the beam", f"header{remedy}")
+    if own_window(layer, given, facts) != SamplingWindow():
+        source = "header"
+        if given.parent_nside:
+            source = f"argument: Nside {given.parent_nside}, {given.interpolation or 'bilinear'}"
+        remedy = f"; leave out {option('pixel_window')}" if pixel_window else ""
+        return Fact("added to the beam", source + remedy)
     if pixel_window:
         return Fact("added to the beam", "argument")
-    return Fact("taken as part of the beam", "if it is not, give --pixel-window")
+    remedy = f"if it is not, give {option('pixel_window')} or {option('parent_nside')}"
+    return Fact("taken as part of the beam", remedy)
 
 
 def _describe(layer: Layer, given: Given, pixel_window: bool) -> MapDescription:
@@ -109,6 +140,8 @@ def _describe(layer: Layer, given: Given, pixel_window: bool) -> MapDescription:
         else:
             grid = f"{layer.shape[1]} x {layer.shape[0]}"
         facts = settle(layer, given, pixel_of)
+        if (template := facts.pop(TEMPLATE, None)) and template.value.bandpass:
+            facts["bandpass"] = Fact(template.value.bandpass, "its instrument")
         if layer.wcs is not None:
             side = FlatGrid(layer.wcs, layer.shape).side
             side = side.to(u.arcsec) if side < 0.999 * u.arcmin else side
@@ -116,8 +149,8 @@ def _describe(layer: Layer, given: Given, pixel_window: bool) -> MapDescription:
             facts["frame"] = Fact(frame_of(layer.wcs).name, "WCS")
         elif not layer.is_healpix:
             facts["frame"] = Fact(None, "it has no celestial WCS; add one")
-        facts["window"] = _window(layer, pixel_window)
-        data, _ = layer.load(np.result_type(np.float32, layer.dtype))
+        facts["window"] = _window(layer, given, facts, pixel_window)
+        data, _ = layer.load(np.result_type(np.float32, layer.dtype), keep_zeros=given.keep_zeros)
     except InputError as error:
         return MapDescription(layer.label, error=f"{layer.label}: {error}")
     facts["noise"] = Fact("uniform", "no hit count or variance")

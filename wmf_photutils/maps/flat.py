@@ -2,22 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, VarianceUncertainty
 from astropy.wcs import WCS
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from ..atomic import PathLike
 from ..errors import InputError
 from ..instruments.bands import Band, band_index, in_frequency_order
-from ..readers.band_matching import label_in_order
 from ..readers.files import Paths, all_layers
 from ..readers.memory import memory_layers
-from ..readers.options import one_number, share_out
 from .geometry import pixel_side
-from .stacking import stack_files, stack_layers
+from .masks import band_masks
+from .parts import box_around, checked_slices
+from .stack_file import band_cards, write_images
+from .stacking import stack_files, stack_objects
 from .window import SamplingWindow
 
 
@@ -26,7 +28,8 @@ class MapStack:
     """Flat maps of one field in several bands, on one pixel grid.
 
     Make one with `from_maps`, `read` or `HealpixStack.cutout`. Indexing by position or by band
-    name gives a `~astropy.nddata.CCDData`. Bands are kept in order of frequency.
+    name gives a `~astropy.nddata.CCDData`, and slices of rows and columns give a smaller stack.
+    Bands are kept in order of frequency.
 
     Parameters
     ----------
@@ -51,6 +54,15 @@ class MapStack:
         The files that the maps came from.
     rim : float, optional
         The width in radians of a border that is not searched. Only a survey's tiles have one.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(seed=0, shape=64)
+    >>> field[10:50, 20:]
+    <MapStack of K, Ka, Q, V, W: 40 x 44 pixels>
+    >>> field["Ka"].unit
+    Unit("K")
     """
 
     data: NDArray
@@ -85,7 +97,7 @@ class MapStack:
         layers = all_layers(paths)
         if all(layer.is_healpix for layer in layers):
             raise InputError(f"{layers[0].label}: it is a HEALPix map; use HealpixStack.read")
-        return cls(**stack_files(layers, share_out(len(layers), **options)))
+        return cls(**stack_files(layers, options))
 
     @classmethod
     def from_maps(
@@ -99,6 +111,10 @@ class MapStack:
         unit: Any = None,
         pixel_scale: u.Quantity | None = None,
         wcs: WCS | None = None,
+        parent_nside: Any = None,
+        interpolation: str = "bilinear",
+        frame: Any = None,
+        keep_zeros: bool = False,
     ) -> "MapStack":
         """Make a stack from maps in memory, with their masks, uncertainties, WCS and ``meta``.
 
@@ -107,9 +123,11 @@ class MapStack:
 
         Parameters
         ----------
-        maps : `MapStack`, `~astropy.nddata.NDData`, array_like, or a list of these last two
-            One 2-D map for each band, a cube, or a single map. A stack is returned as it is
-            unless an option is given.
+        maps : `MapStack`, or images
+            One 2-D image for each band, a cube, or a single image. An image is an array, an
+            `~astropy.nddata.NDData`, a `~astropy.nddata.Cutout2D`, an HDU, a pair of an array and
+            its WCS, or any object with ``data`` and ``wcs``. A stack is returned as it is unless
+            an option is given.
         instrument, frequencies, fwhm, beams, unit : optional
             As in `read_maps`. Maps that do not say which band they are take the instrument's
             bands in order. A `fwhm` without a unit is in pixels.
@@ -117,10 +135,21 @@ class MapStack:
             The side of a pixel, an angle, for maps without a WCS.
         wcs : `~astropy.wcs.WCS`, optional
             The WCS of all the maps, in place of their own.
+        parent_nside, interpolation, frame, keep_zeros : optional
+            As in `read_maps`.
 
         Returns
         -------
         `MapStack`
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import numpy as np
+        >>> import wmf_photutils as wmf
+        >>> maps = np.ones((2, 32, 32)) * u.mK
+        >>> wmf.MapStack.from_maps(maps, frequencies=[30, 44] * u.GHz, fwhm=3)
+        <MapStack of 30, 44: 32 x 32 pixels>
         """
         options = {
             "instrument": instrument,
@@ -128,6 +157,9 @@ class MapStack:
             "fwhm": fwhm,
             "beams": beams,
             "unit": unit,
+            "parent_nside": parent_nside,
+            "interpolation": None if interpolation == "bilinear" else interpolation,
+            "frame": frame,
         }
         if hasattr(maps, "nside"):
             raise InputError(
@@ -137,12 +169,10 @@ class MapStack:
         if isinstance(maps, MapStack):
             if all(value is None for value in (pixel_scale, wcs, *options.values())):
                 return maps
-            maps, inputs = maps._exact_images(), maps.inputs
+            maps, inputs, keep_zeros = maps._exact_images(), maps.inputs, True
         layers = memory_layers(maps, wcs)
-        if pixel_scale is not None:
-            pixel_scale = one_number(pixel_scale, u.arcmin, "pixel_scale") * u.arcmin
-        given = label_in_order(layers, share_out(len(layers), **options))
-        return replace(cls(**stack_layers(layers, given, pixel_scale)), inputs=inputs)
+        made = stack_objects(layers, options | {"keep_zeros": keep_zeros}, pixel_scale)
+        return cls(**made | {"inputs": inputs})
 
     def _exact_images(self) -> list[CCDData]:
         """Return the bands with their beams as objects, which cards would round."""
@@ -167,12 +197,55 @@ class MapStack:
         """Whether units, frequencies and angles are known, so that fluxes can be given in Jy."""
         return self.angular and self.unit == u.K and self.bands[0].frequency is not None
 
-    def masked(self, mask: ArrayLike) -> Self:
-        """Return a copy with holes where `mask`, of one map's shape or the stack's, is true."""
-        mask = np.asarray(mask, bool)
-        if mask.shape not in (self.shape, self.data.shape):
-            raise InputError(f"the mask has shape {mask.shape}, but the maps have {self.shape}")
-        return replace(self, data=np.where(mask, np.nan, self.data))
+    def masked(self, mask: Any) -> Self:
+        """Return a copy with holes under a mask.
+
+        Parameters
+        ----------
+        mask : array_like or path-like
+            An array of one map's shape or the stack's, true or nonzero where pixels are left out.
+            Or a FITS file, or ``FILE[NAME]``, on any grid, in which 0 leaves out and 1 keeps.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import wmf_photutils as wmf
+        >>> field = wmf.simulate_field(seed=0, shape=64)
+        >>> int(field.masked(np.eye(64, dtype=bool)).holes.sum())
+        64
+        """
+        return replace(self, data=np.where(band_masks(mask, self), np.nan, self.data))
+
+    def cutout(self, center: Any, size: Any) -> Self:
+        """Return the pixels around a position, without resampling or copying them.
+
+        Parameters
+        ----------
+        center : `~astropy.coordinates.SkyCoord` or (float, float)
+            A position in any frame, or (x, y) in pixels.
+        size : `~astropy.units.Quantity` or float
+            The side, or (height, width): angles, or plain numbers of pixels. What lies beyond the
+            maps' edges is left out.
+
+        Examples
+        --------
+        >>> import wmf_photutils as wmf
+        >>> wmf.simulate_field(seed=0, shape=64).cutout((30, 30), (20, 40))
+        <MapStack of K, Ka, Q, V, W: 20 x 40 pixels>
+        """
+        return self[box_around(self, center, size)]
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one FITS file, with an extension for each band, which `read` reads back whole.
+
+        Parameters
+        ----------
+        path : path-like
+            The file. See `read_maps` for an example.
+        overwrite : bool, optional
+            Whether to replace a file that exists.
+        """
+        write_images(self, path, overwrite=overwrite)
 
     def with_pixel_window(self) -> Self:
         """Return a copy whose beams include the mean over a pixel, as in maps made by binning."""
@@ -191,14 +264,26 @@ class MapStack:
     def __iter__(self) -> Iterator[CCDData]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, key: int | str) -> CCDData:
-        index = band_index(self.bands, key)
+    @overload
+    def __getitem__(self, key: int | str) -> CCDData: ...
+
+    @overload
+    def __getitem__(self, key: tuple[slice, slice]) -> Self: ...
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, slice | tuple):
+            return self._band_image(band_index(self.bands, key))
+        rows, columns = checked_slices(key, self.shape)
+        return replace(
+            self,
+            data=self.data[:, rows, columns],
+            variance=None if self.variance is None else self.variance[:, rows, columns],
+            wcs=None if self.wcs is None else self.wcs[rows, columns],
+        )
+
+    def _band_image(self, index: int) -> CCDData:
         band = self.bands[index]
-        header: dict[str, Any] = {"BAND": band.name, **self.window.to_header()}
-        if band.frequency is not None:
-            header |= {"FREQ": band.ghz, "UNITFREQ": "GHz"}
-        if self.angular:
-            header |= band.beam.to_header()
+        header = band_cards(band, angular=self.angular) | self.window.to_header()
         if self.wcs is None and self.pixel_scale is not None:
             if self.angular:
                 header["WMFPIXEL"] = float(self.pixel_scale.to_value(u.arcmin))

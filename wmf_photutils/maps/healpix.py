@@ -7,14 +7,14 @@ from typing import Any
 
 import astropy.units as u
 from astropy.coordinates import SkyCoord
+from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..instruments.bands import Band, in_frequency_order
 from ..readers.files import Paths, all_layers
-from ..readers.options import share_out
 from ..readers.pixels import kelvin_with_holes
-from .cutout import cut_field
+from .cutout import USUAL_SIZE, cut_field
 from .flat import MapStack
 from .stacking import stack_files
 
@@ -46,6 +46,16 @@ class HealpixStack:
         for a simulation that samples the sky at the pixel centres.
     inputs : tuple of str, optional
         The files that the maps came from.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import wmf_photutils as wmf
+    >>> from astropy.coordinates import SkyCoord
+    >>> sky = wmf.HealpixStack(np.ones((5, 12 * 16**2)), wmf.Instrument.load("wmap").bands)
+    >>> sky.cutout(SkyCoord(30, 40, unit="deg"), 10 * u.deg, 64)
+    <MapStack of K, Ka, Q, V, W: 64 x 64 pixels>
     """
 
     data: NDArray
@@ -76,7 +86,7 @@ class HealpixStack:
         layers = all_layers(paths)
         if flat := [layer for layer in layers if not layer.is_healpix]:
             raise InputError(f"{flat[0].label}: it is a flat map, not HEALPix; use MapStack.read")
-        return cls(**stack_files(layers, share_out(len(layers), **options)))
+        return cls(**stack_files(layers, options))
 
     @property
     def nside(self) -> int:
@@ -85,25 +95,29 @@ class HealpixStack:
 
     def cutout(
         self,
-        center: SkyCoord,
-        size: u.Quantity,
+        center: SkyCoord | WCS,
+        size: u.Quantity = USUAL_SIZE,
         shape: int | tuple[int, int] | None = None,
         *,
         method: str = "shared",
     ) -> MapStack:
-        """Cut a tangent-plane field out of every band, by bilinear interpolation.
+        """Cut a flat field out of every band, by bilinear interpolation.
 
         Parameters
         ----------
-        center : `~astropy.coordinates.SkyCoord`
-            The field's centre, in any frame. The field is aligned with the maps' frame.
-        size : `~astropy.units.Quantity`
-            The field's width, an angle of at most 40°.
+        center : `~astropy.coordinates.SkyCoord` or `~astropy.wcs.WCS`
+            The centre, in any frame, of a tangent plane that is aligned with the maps' frame. Or
+            a WCS of your own, in any frame, which the field then has.
+        size : `~astropy.units.Quantity`, optional
+            The tangent plane's width, an angle of at most 40°; by default 20°. Not for a WCS.
         shape : int or (int, int), optional
-            The side in pixels, or (ny, nx). By default 512, or more where the maps need it.
-        method : {"shared", "reproject"}, optional
-            Compute the interpolation weights once for all bands, or call
-            `reproject.reproject_from_healpix` on each. The values are the same.
+            The side in pixels, or (ny, nx). By default 512, or more where the maps need it; for a
+            WCS, its ``array_shape``.
+        method : {"reproject", "shared"}, optional
+            Interpolate with `reproject.reproject_from_healpix`, or with healpy's weights. The
+            values are the same. The second is taken anyway where reproject cannot serve: for maps
+            that it would copy into over 1 GB, an Nside that is no power of 2, or an ecliptic WCS
+            on maps in another frame.
 
         Returns
         -------

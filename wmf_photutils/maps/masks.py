@@ -1,65 +1,85 @@
 """Masks, from arrays or FITS files, on the grid of a stack."""
 
 import os
+import warnings
 from math import isqrt
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from ..errors import InputError, blaming
-from ..frames import parse_frame, parse_ordering
-from ..readers.files import file_layers
+from ..errors import InputError, blaming, option
+from ..readers.facts import stated_grid
 from ..readers.layers import Layer
-from .flat import MapStack
-from .healpix import HealpixStack
-from .regrid import FlatGrid, HealpixGrid, move_flat, move_healpix, project_healpix
-from .stamps import Stack
+from ..readers.mask_file import read_mask
+from ..readers.pixels import unwrap
+from .regrid import FlatGrid, move_flat, project_healpix
+from .regrid_healpix import HealpixGrid, move_healpix
 
 
-def as_mask(mask: Any, stack: Stack) -> NDArray:
-    """Return true for the pixels of one band that are to be left out.
+def as_mask(mask: Any, stack: Any) -> NDArray:
+    """Return true for the pixels that are to be left out of a stack, in the shape of one band."""
+    left_out = band_masks(mask, stack)
+    return left_out.any(axis=0) if left_out.shape == stack.data.shape else left_out
 
-    An array is true there already. A file follows the archives: 0 leaves out and 1 keeps.
+
+def band_masks(mask: Any, stack: Any) -> NDArray:
+    """Return true for the pixels to leave out, in the shape of one band or of all.
+
+    An array is true or nonzero there already. A file follows the archives: 0 leaves out, 1 keeps.
     """
-    shape = stack.data.shape[1:]
     if not isinstance(mask, str | os.PathLike):
-        mask = np.asarray(mask)
-        if mask.dtype != bool or mask.shape != shape:
-            raise InputError(
-                f"a mask must be a boolean array of shape {shape}, true where pixels are left "
-                f"out; got {mask.dtype} of shape {mask.shape}"
-            )
-        return mask
-    layer = file_layers(Path(mask))[0]
-    with blaming(Path(mask)):
-        keep = np.nan_to_num(layer.load(np.dtype(np.float32))[0])
-        if keep.min() < 0 or keep.max() > 1.001:
-            raise InputError("it is no mask: its values must lie from 0 (leave out) to 1 (keep)")
+        return _array_mask(mask, stack.data.shape)
+    path = Path(mask).expanduser()
+    keep, layer = read_mask(path)
+    with blaming(path):
         return ~(_on_grid(keep, layer, stack) > 0.5)
 
 
-def _on_grid(keep: NDArray, layer: Layer, stack: Stack) -> NDArray:
+def _array_mask(mask: Any, shape: tuple[int, ...]) -> NDArray:
+    holds_array = hasattr(mask, "wcs") or isinstance(mask, fits.PrimaryHDU | fits.ImageHDU)
+    values, _, hidden = unwrap(
+        mask.data if holds_array and not isinstance(mask, np.ndarray) else mask
+    )
+    if values.shape not in (shape[1:], shape):
+        raise InputError(f"the mask has shape {values.shape}, but the maps have {shape[1:]}")
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{option('mask')} takes a boolean array or a file, not {values.dtype}")
+    left_out = values.astype(bool, copy=False)
+    if values.dtype.kind == "f":
+        remedy = f"if 1 means keep, as in the archives' masks, give {option('mask')}(mask < 0.5)"
+        if np.any(values % 1 > 0, where=np.isfinite(values)):
+            raise InputError(
+                "the mask has fractional values, but must be true where pixels are left out; "
+                + remedy
+            )
+        if left_out.mean() > 0.5:
+            message = f"the mask is 1 on {left_out.mean():.0%} of the pixels, which are left out"
+            warnings.warn(f"{message}; {remedy}", AstropyUserWarning, stacklevel=2)
+    return left_out if hidden is None else left_out | hidden
+
+
+def _on_grid(keep: NDArray, layer: Layer, stack: Any) -> NDArray:
+    on_sphere = hasattr(stack, "nside")
     if layer.is_healpix:
-        if "ORDERING" not in layer.header:
-            raise InputError("it has no ORDERING card; add one")
-        nested = parse_ordering(layer.header["ORDERING"]) == "NESTED"
+        frame, ordering = stated_grid(layer)
+        if ordering.value is None:
+            raise InputError("it has no ORDERING card that says RING or NESTED; add one")
         # WMAP's masks, like its maps, do not name their frame.
-        frame = parse_frame(layer.header.get("COORDSYS", getattr(stack, "frame", "galactic")))
-        grid = HealpixGrid(isqrt(len(keep) // 12), nested, frame)
-        if isinstance(stack, HealpixStack):
-            if grid.nside < stack.nside:
-                keep = move_healpix(keep, grid, grid._replace(nested=True))
-                keep = np.repeat(keep, (stack.nside // grid.nside) ** 2)
-                grid = HealpixGrid(stack.nside, True, frame)
-            return move_healpix(keep, grid, HealpixGrid(stack.nside, stack.nested, stack.frame))
+        own_frame = frame.value or (stack.frame if on_sphere else "galactic")
+        grid = HealpixGrid(isqrt(len(keep) // 12), ordering.value == "NESTED", own_frame)
+        if on_sphere:
+            target = HealpixGrid(stack.nside, stack.nested, stack.frame)
+            return keep if grid == target else move_healpix(keep, grid, target)
         if stack.wcs is not None:
             return project_healpix(keep, None, grid, FlatGrid(stack.wcs, stack.shape))[0]
-    elif isinstance(stack, MapStack):
+    elif not on_sphere:
         if layer.wcs is not None and stack.wcs is not None:
-            own, target = FlatGrid(layer.wcs, keep.shape), FlatGrid(stack.wcs, stack.shape)
-            return keep if own.matches(target) else move_flat(keep, None, own, target)[0]
+            own, flat = FlatGrid(layer.wcs, keep.shape), FlatGrid(stack.wcs, stack.shape)
+            return keep if own.matches(flat) else move_flat(keep, None, own, flat)[0]
         if keep.shape == stack.shape:
             return keep
     raise InputError("it cannot be put on the maps' grid; give a mask on that grid")

@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..readers.files import Paths, all_layers
-from ..readers.options import share_out
 from .flat import MapStack
 from .healpix import HealpixStack
 from .stacking import stack_files
@@ -19,6 +18,9 @@ def read_maps(
     unit: Any = None,
     frame: Any = None,
     ordering: Any = None,
+    parent_nside: Any = None,
+    interpolation: str = "bilinear",
+    keep_zeros: bool = False,
 ) -> HealpixStack | MapStack:
     """Read maps of several bands onto one grid, in thermodynamic kelvin with NaN holes.
 
@@ -28,10 +30,11 @@ def read_maps(
     Parameters
     ----------
     paths : path-like or iterable of path-like
-        FITS files, plain or compressed: HEALPix tables, images or cubes.
+        FITS files, plain or compressed: HEALPix tables, images or cubes. ``FILE[NAME]`` picks a
+        column or an extension. ACT's ``_ivar`` files go with their maps, and do not count as maps.
     instrument : str, path-like, `Instrument` or a list of these, optional
-        A preset (``wmap``, ``wmap-1deg``, ``planck``) or a TOML file. The archive files of WMAP
-        and Planck are recognised without it.
+        A preset (``wmap``, ``wmap-1deg``, ``planck``, ``act``, ``spt``) or a TOML file. The
+        archive files of these telescopes are recognised without it.
     frequencies : `~astropy.units.Quantity`, optional
         One for each map.
     fwhm : `~astropy.units.Quantity` or float, optional
@@ -39,12 +42,19 @@ def read_maps(
     beams : `Beam` or path-like, optional
         Beams, or files of b_ℓ, in place of `fwhm`.
     unit : str or `~astropy.units.Unit`, optional
-        Such as ``"mK"``, ``"K_CMB"``, ``"K_RJ"``, ``"MJy/sr"`` or ``"Jy/beam"``. A plain
-        temperature is thermodynamic.
+        Such as ``"mK"``, ``"K_CMB"``, ``"K_RJ"``, ``"MJy/sr"``, ``"Jy/beam"`` or
+        ``"Jy/pixel"``. A plain temperature is thermodynamic.
     frame : {"galactic", "equatorial", "ecliptic"}, optional
-        The frame of HEALPix maps.
+        The frame of HEALPix maps, or of the HEALPix parent of flat ones.
     ordering : {"ring", "nested"}, optional
         The ordering of HEALPix maps.
+    parent_nside : int, optional
+        The Nside of the HEALPix maps that flat maps were cut from. The smoothing by those pixels
+        and by the `interpolation` is then added to the beams.
+    interpolation : {"bilinear", "nearest"}, optional
+        How they were cut: bilinear as by ``reproject``, or nearest as by SkyView and ``gnomview``.
+    keep_zeros : bool, optional
+        Take patches of exact zeros as data. By default they are holes, with a warning.
 
     Returns
     -------
@@ -55,17 +65,29 @@ def read_maps(
     ------
     InputError
         If a file is not a whole map, or leaves open something that no option settles.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> import wmf_photutils as wmf
+    >>> with TemporaryDirectory() as folder:
+    ...     wmf.simulate_field(seed=0, shape=64).write(Path(folder, "field.fits"))
+    ...     wmf.read_maps(Path(folder, "field.fits[Ka]"))
+    <MapStack of Ka: 64 x 64 pixels>
     """
     layers = all_layers(paths)
-    given = share_out(
-        len(layers),
-        instrument=instrument,
-        frequencies=frequencies,
-        fwhm=fwhm,
-        beams=beams,
-        unit=unit,
-        frame=frame,
-        ordering=ordering,
-    )
+    options = {
+        "instrument": instrument,
+        "frequencies": frequencies,
+        "fwhm": fwhm,
+        "beams": beams,
+        "unit": unit,
+        "frame": frame,
+        "ordering": ordering,
+        "parent_nside": parent_nside,
+        "interpolation": interpolation,
+        "keep_zeros": keep_zeros,
+    }
     kind = HealpixStack if all(layer.is_healpix for layer in layers) else MapStack
-    return kind(**stack_files(layers, given))
+    return kind(**stack_files(layers, options))

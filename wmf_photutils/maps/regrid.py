@@ -1,7 +1,9 @@
-"""Move one band's map to another grid, and say how much that smoothed it."""
+"""Move one band's map to a flat grid, and say how much that smoothed it."""
 
-from math import isqrt
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -10,23 +12,18 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..filters.resampling import fill_holes
-from ..frames import convert, frame_of
+from ..frames import convert, frame_of, north_angle, rotation_matrix, same_frame
+from ..instruments.bands import Band
 from ..readers.pixels import CHUNK, chunks
+from ..readers.sky_wcs import SAME_PIXEL
 from .geometry import wcs_metrics
-from .window import SamplingWindow
+from .regrid_healpix import HealpixGrid, interpolate, rotation_window
+from .window import SamplingWindow, mean_over_directions
 
-# WCSs that agree to this many pixels differ only by rounding.
-_SAME_PIXEL = 0.01
 # A grid finer than the new one by more than this is smoothed first, or its noise would alias.
 _SMOOTH_ABOVE = 1.5
-
-
-class HealpixGrid(NamedTuple):
-    """The pixels of a HEALPix map."""
-
-    nside: int
-    nested: bool
-    frame: str
+# A grid coarser than the new one by more than this lacks modes that the new one has.
+_LIMITED_ABOVE = 1.05
 
 
 class FlatGrid(NamedTuple):
@@ -49,13 +46,25 @@ class FlatGrid(NamedTuple):
         """The side of a square with the area of the central pixel."""
         return (np.sqrt(np.linalg.det(self.metric)) * u.rad).to(u.arcmin)
 
+    def relative_areas(self) -> NDArray:
+        """Return each pixel's solid angle over that of the central one; NaN off the sky."""
+        areas, central = np.empty(self.shape), np.linalg.det(self.metric)
+        for piece in chunks(areas.size, CHUNK // 8):
+            y, x = np.unravel_index(np.arange(piece.start, piece.stop), self.shape)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                metrics = wcs_metrics(self.wcs, np.column_stack([x, y]))
+                areas.reshape(-1)[piece] = metrics[:, 0, 0] * metrics[:, 1, 1] / central
+        return np.where(areas > 0, areas, np.nan)
+
+    def positions(self, x: NDArray, y: NDArray, frame: Any) -> tuple[NDArray, NDArray]:
+        """Return the longitudes and latitudes in degrees of pixels (`x`, `y`), in `frame`."""
+        lon, lat = self.wcs.all_pix2world(x, y, 0)
+        own = frame_of(self.wcs)
+        return (lon, lat) if same_frame(own, frame) else convert(lon, lat, own, frame)
+
     def pixels_in(self, other: "FlatGrid", x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
         """Return where this grid's pixels (`x`, `y`) lie in the `other`."""
-        lon, lat = self.wcs.all_pix2world(x, y, 0)
-        own, target = frame_of(self.wcs), frame_of(other.wcs)
-        if not own.is_equivalent_frame(target):
-            lon, lat = convert(lon, lat, own, target)
-        return other.wcs.world_to_pixel_values(lon, lat)
+        return other.wcs.world_to_pixel_values(*self.positions(x, y, frame_of(other.wcs)))
 
     def matches(self, other: "FlatGrid") -> bool:
         """Return whether the two grids are the same, to rounding."""
@@ -66,84 +75,89 @@ class FlatGrid(NamedTuple):
             return True
         y, x = np.meshgrid(*(np.linspace(0, n - 1, 5) for n in self.shape))
         there = np.array(self.pixels_in(other, x, y))
-        return bool(np.all(np.abs(there - [x, y]) < _SAME_PIXEL))
+        return bool(np.all(np.abs(there - [x, y]) < SAME_PIXEL))
 
 
-def interpolate(
-    layers: list[NDArray], nested: bool, colatitude: NDArray, longitude: NDArray
-) -> NDArray:
-    """Return HEALPix maps of one grid at positions in radians, with one set of bilinear weights."""
-    import healpy
-
-    nside = healpy.npix2nside(len(layers[0]))
-    pixels, weights = healpy.get_interp_weights(nside, colatitude, longitude, nest=nested)
-    with np.errstate(invalid="ignore"):
-        return np.array([np.einsum("ij,ij->j", layer[pixels], weights) for layer in layers])
-
-
-def move_healpix(values: NDArray, grid: HealpixGrid, target: HealpixGrid) -> NDArray:
-    """Rotate by bilinear interpolation, average down and reorder. A hole spreads to its parent."""
-    import healpy
-
-    nside, nested = grid.nside, grid.nested
-    if nside != target.nside or nested != target.nested:
-        for side in (nside, target.nside):
-            if side & (side - 1):
-                raise InputError(f"Nside {side} is not a power of 2; give the maps one grid")
-    if grid.frame != target.frame:
-        nested = nside != target.nside or target.nested
-        axes = convert(np.array([0, 90, 0]), np.array([0, 0, 90]), target.frame, grid.frame)
-        rotation = healpy.ang2vec(*axes, lonlat=True).T
-        rotated = np.empty_like(values)
-        for piece in chunks(len(values), CHUNK // 4):
-            vectors = healpy.pix2vec(nside, np.arange(piece.start, piece.stop), nested)
-            angles = healpy.vec2ang((rotation @ vectors).T)
-            (rotated[piece],) = interpolate([values], grid.nested, *angles)
-        values = rotated
-    if nside != target.nside:
-        values = values if nested else _reorder(values, to_nested=True)
-        values, nested = values.reshape(12 * target.nside**2, -1).mean(axis=1), True
-    return values if nested == target.nested else _reorder(values, to_nested=target.nested)
-
-
-def rotation_window(nside: int) -> SamplingWindow:
-    """Return the smoothing by bilinear interpolation, averaged over the sky."""
-    latitude = np.arcsin(np.linspace(0.005, 0.995, 100))
-    return SamplingWindow.of_healpix(nside, averaged=False, latitude=latitude)
-
-
-def _reorder(values: NDArray, *, to_nested: bool) -> NDArray:
-    import healpy
-
-    source_of = healpy.nest2ring if to_nested else healpy.ring2nest
-    result = np.empty_like(values)
-    for piece in chunks(len(values)):
-        pixels = np.arange(piece.start, piece.stop)
-        result[piece] = values[source_of(isqrt(len(values) // 12), pixels)]
-    return result
+def sample_healpix(layers: list[NDArray], grid: HealpixGrid, target: FlatGrid) -> NDArray:
+    """Return HEALPix maps interpolated bilinearly onto a flat grid, with NaN off the sky."""
+    y, x = np.indices(target.shape)
+    lon, lat = np.radians(target.positions(x, y, grid.frame))
+    on_sky = np.isfinite(lon + lat)
+    flat = np.full((len(layers), *target.shape), np.nan)
+    flat[:, on_sky] = interpolate(layers, grid.nested, np.pi / 2 - lat[on_sky], lon[on_sky])
+    return flat
 
 
 def project_healpix(
     data: NDArray, variance: NDArray | None, grid: HealpixGrid, target: FlatGrid
-) -> tuple[NDArray, NDArray | None, SamplingWindow]:
+) -> tuple[NDArray, NDArray | None]:
     """Interpolate a HEALPix map and its variance onto a flat grid."""
-    y, x = np.indices(target.shape).reshape(2, -1)
-    lon, lat = target.wcs.all_pix2world(x, y, 0)
-    lon, lat = convert(lon, lat, frame_of(target.wcs), grid.frame)
-    on_sky = np.isfinite(lon + lat)
-    lon, lat = np.radians(lon[on_sky]), np.radians(lat[on_sky])
+    flat = sample_healpix([data] if variance is None else [data, variance], grid, target)
+    return flat[0], None if variance is None else flat[1]
 
-    layers = [data] if variance is None else [data, variance]
-    flat = np.full((len(layers), *target.shape), np.nan, data.dtype)
-    flat[:, on_sky.reshape(target.shape)] = interpolate(layers, grid.nested, np.pi / 2 - lat, lon)
-    window = SamplingWindow.of_healpix(grid.nside, averaged=True, latitude=lat)
-    return flat[0], None if variance is None else flat[1], window
+
+def interpolated_window(
+    nside: int, frame: str | None, target: FlatGrid, *, averaged: bool = True, nearest: bool = False
+) -> SamplingWindow:
+    """Return the window of a flat map that was sampled from a HEALPix map in `frame`.
+
+    The distances between HEALPix samples depend on the latitude in that frame. If it is not
+    known, they are the mean ones of the sky.
+    """
+    from scipy.spatial.transform import Rotation
+
+    window = SamplingWindow.of_healpix(nside, averaged=averaged)
+    if nearest:
+        window = replace(window, nearest=SamplingWindow.of_healpix(nside, averaged=True).pixel)
+    elif frame is None:
+        window = replace(rotation_window(nside), pixel=window.pixel)
+    else:
+        y, x = np.meshgrid(*((np.arange(32) + 0.5) * n / 32 - 0.5 for n in target.shape))
+        latitude = np.radians(target.positions(x, y, frame)[1])
+        if np.isnan(latitude).all():
+            raise InputError("its WCS puts the map off the sky")
+        latitude = latitude[~np.isnan(latitude)]
+        window = SamplingWindow.of_healpix(nside, averaged=averaged, latitude=latitude)
+    if frame is None:
+        return window
+    if not same_frame(frame_of(target.wcs), frame):
+        turn = Rotation.from_matrix(rotation_matrix(frame_of(target.wcs), frame)).as_rotvec()
+        window = replace(window, turn=tuple(turn.tolist()))
+    return replace(window, nside=nside)
+
+
+def in_frame_of(target: FlatGrid, band: Band, frame: Any) -> Band:
+    """Return a band whose beam's position angle in `frame` is turned to the frame of `target`."""
+    own = frame_of(target.wcs)
+    if band.beam.axis_ratio == 1 or same_frame(own, frame):
+        return band
+    lon, lat = target.wcs.pixel_to_world_values(*((n - 1) / 2 for n in target.shape[::-1]))
+    return replace(band, beam=band.beam.rotated(north_angle(lon, lat, frame, own)))
+
+
+def _gaussian_transfer(sigma: float, ell: NDArray) -> NDArray:
+    return np.exp(-0.5 * (sigma * ell) ** 2)
+
+
+def _spline_transfer(steps: NDArray, ell: NDArray) -> NDArray:
+    """Return the response of quintic splines through samples `steps` (x, y) radians apart.
+
+    Along one axis it is the B-spline's transform, sinc⁶, over that of its samples (Unser 1999,
+    IEEE Signal Processing Magazine 16, 22): close to 1 up to Nyquist's limit, and then to 0.
+    """
+
+    def one_axis(step: float, frequency: NDArray) -> NDArray:
+        phase = 2 * np.pi * frequency * step
+        sampled = (66 + 52 * np.cos(phase) + 2 * np.cos(2 * phase)) / 120
+        return np.sinc(frequency * step) ** 6 / sampled
+
+    return mean_over_directions(ell, *(partial(one_axis, step) for step in steps))
 
 
 def move_flat(
     data: NDArray, variance: NDArray | None, grid: FlatGrid, target: FlatGrid
-) -> tuple[NDArray, NDArray | None, float]:
-    """Resample a flat map and its variance. Also return the σ of any smoothing, in radians.
+) -> tuple[NDArray, NDArray | None, Callable[[NDArray], NDArray] | None]:
+    """Resample a flat map and its variance. Also return the transfer function of any smoothing.
 
     Quintic splines leave a well-sampled beam as it is, which bilinear interpolation does not.
     """
@@ -152,7 +166,7 @@ def move_flat(
     y, x = np.indices(target.shape)
     there = np.nan_to_num(target.pixels_in(grid, x, y)[::-1], nan=-9.0)
     whole = np.round(there)
-    aligned = bool(np.abs(there - whole).max() < _SAME_PIXEL)
+    aligned = bool(np.abs(there - whole).max() < SAME_PIXEL)
     old, new = (float(one.side.to_value(u.rad)) for one in (grid, target))
     sigma = 0.5 * np.sqrt(new**2 - old**2) if new > _SMOOTH_ABOVE * old else 0.0
 
@@ -171,8 +185,15 @@ def move_flat(
         widths = sigma / np.linalg.norm(grid.metric, axis=0)[::-1]
         data = ndimage.gaussian_filter(data, widths, mode="nearest")
         coverage = ndimage.gaussian_filter(coverage, widths, mode="nearest")
-    lost = sample(coverage, 1, mode="constant", cval=0.0) < 0.95
+    refined = old > _LIMITED_ABOVE * new
+    if refined:
+        # A wide pixel keeps its own area; the rule below would widen each hole by a whole one.
+        lost = sample(coverage, 1, mode="grid-constant", cval=0.0) < 0.5
+    else:
+        lost = sample(coverage, 1, mode="constant", cval=0.0) < 0.95
     data = np.where(lost, np.nan, sample(data, 5, mode="nearest"))
     if variance is not None:
         variance = np.where(lost, np.nan, sample(variance, 1, mode="nearest"))
-    return data, variance, float(sigma)
+    if refined:
+        return data, variance, partial(_spline_transfer, np.linalg.norm(grid.metric, axis=0))
+    return data, variance, partial(_gaussian_transfer, sigma) if sigma else None

@@ -1,15 +1,18 @@
 """The smoothing that HEALPix pixels, and interpolation between them, add to a beam."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
+from ..errors import InputError, option
 
 _HEADER_KEYS = ("WMFLMAX", "WMFPIXW", "WMFSTEP1", "WMFSTEP2", "WMFBLUR", "WMFNSIDE")
+# Written only where they are needed.
+_FURTHER_KEYS = ("WMFNEAR", "WMFTURN1", "WMFTURN2", "WMFTURN3")
 # HEALPix pixels are rhombi, on average this much wider in rms than squares of their area.
 _RHOMBUS_WIDENING = 1.045
 # In pixels along one axis, measured on simulated sources without noise.
@@ -31,7 +34,11 @@ class SamplingWindow:
     blur
         Standard deviation of a Gaussian gridding kernel.
     nside
-        The parent's Nside if the flat map shares its frame, so that `excess` is known; else 0.
+        The parent's Nside if its frame is known, so that `excess` is; else 0.
+    nearest
+        Side of the square over which nearest-pixel sampling spread each of the parent's values.
+    turn
+        The rotation vector from the flat map's frame to the parent's.
     """
 
     ell_max: float = np.inf
@@ -40,6 +47,8 @@ class SamplingWindow:
     across: float = 0.0
     blur: float = 0.0
     nside: float = 0.0
+    nearest: float = 0.0
+    turn: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     @classmethod
     def of_healpix(cls, nside: int, *, averaged: bool, latitude: ArrayLike | None = None) -> Self:
@@ -58,10 +67,13 @@ class SamplingWindow:
 
         HEALPix pixels have equal areas but unequal shapes. In the polar caps they are sheared,
         most of all along four meridians, where a source comes out up to 4 % lower.
+        `lon` and `lat` are in the flat map's frame.
         """
+        if any(self.turn):
+            lon, lat = self._in_parent_frame(lon, lat)
         excess = np.zeros(np.shape(lon))
         z = np.abs(np.sin(lat))
-        if self.nside and self.pixel:
+        if self.nside and (self.pixel or self.nearest):
             # A pixel is a square in the HEALPix projection; this is the trace of its metric.
             along = (_ring_step(self.nside, z) * 2 * self.nside / np.pi) ** 2
             shear = np.where(z < 2 / 3, 0, lon % (np.pi / 2) * 4 / np.pi - 1)
@@ -70,22 +82,34 @@ class SamplingWindow:
             trace = (
                 along * (1 + shear**2 * (1 - mixed) + mixed / 3) + (8 / (3 * np.pi)) ** 2 / along
             )
-            excess += (trace * (np.pi / (4 * self.nside)) ** 2 - self.pixel**2) / 12
+            for side in filter(None, (self.pixel, self.nearest)):
+                excess += (trace * (np.pi / (4 * self.nside)) ** 2 - side**2) / 12
         if self.nside and self.along:
             along = _ring_step(self.nside, z)
             across = np.pi / (3 * self.nside**2 * along)
             excess += (along**2 + across**2 - self.along**2 - self.across**2) / 12
         return excess
 
+    def _in_parent_frame(self, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
+        from scipy.spatial.transform import Rotation
+
+        directions = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        x, y, z = np.tensordot(Rotation.from_rotvec(self.turn).as_matrix(), directions, axes=1)
+        return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+
     def transfer(self, ell: ArrayLike) -> NDArray:
         """Return the window at multipoles `ell`, averaged over direction."""
-        angle = (np.arange(8) + 0.5) * np.pi / 16
-        x, y = (np.multiply.outer(ell, f(angle)) / (2 * np.pi) for f in (np.cos, np.sin))
-        averaging = np.sinc(x * self.pixel) * np.sinc(y * self.pixel)
-        interpolation = (np.sinc(x * self.along) * np.sinc(y * self.across)) ** 2
-        return np.mean(averaging * interpolation, axis=-1) * np.exp(
-            -0.5 * np.square(ell) * self.blur**2
-        )
+
+        def one_axis(step: float, frequency: NDArray) -> NDArray:
+            boxes = np.sinc(frequency * self.pixel) * np.sinc(frequency * self.nearest)
+            return boxes * np.sinc(frequency * step) ** 2
+
+        axes = partial(one_axis, self.along), partial(one_axis, self.across)
+        return mean_over_directions(ell, *axes) * np.exp(-0.5 * np.square(ell) * self.blur**2)
+
+    def limited_transfer(self, ell: NDArray) -> NDArray:
+        """Return `transfer`, and 0 where the map holds only interpolation residue."""
+        return self.transfer(ell) * (ell <= self.ell_max)
 
     @property
     def position_error(self) -> float:
@@ -96,18 +120,39 @@ class SamplingWindow:
         """Return FITS cards that carry the window along with a map."""
         if np.isinf(self.ell_max):
             return {}
-        return dict(zip(_HEADER_KEYS, astuple(self), strict=True))
+        *usual, nearest, turn = astuple(self)
+        cards = dict(zip(_HEADER_KEYS, usual, strict=True))
+        if nearest or any(turn):
+            cards |= dict(zip(_FURTHER_KEYS, (nearest, *turn), strict=True))
+        return cards
 
     @classmethod
     def from_header(cls, header: Mapping[str, Any]) -> Self:
         """Return the window that `to_header` recorded, or none."""
-        if not all(key in header for key in _HEADER_KEYS):
+        further = any(key in header for key in _FURTHER_KEYS)
+        if not (further or any(key in header for key in _HEADER_KEYS)):
             return cls()
+        keys = _HEADER_KEYS + _FURTHER_KEYS * further
+        remedy = f"write the map again, or state its HEALPix parent with {option('parent_nside')}"
+        if missing := [key for key in keys if key not in header]:
+            raise InputError(f"its window cards lack {', '.join(missing)}; {remedy}")
         try:
-            return cls(*(float(header[key]) for key in _HEADER_KEYS))
+            values = [float(header[key]) for key in keys]
         except (TypeError, ValueError):
-            cards = ", ".join(_HEADER_KEYS)
-            raise InputError(f"the cards {cards} must be numbers; write the map again") from None
+            values = [np.nan]
+        if not (np.isfinite(values).all() and values[0] > 0 and min(values[:7]) >= 0):
+            raise InputError(f"the cards {', '.join(keys)} must be numbers in range; {remedy}")
+        ell_max, pixel, along, across, blur, nside, nearest, *turn = [*values, 0, 0, 0, 0][:10]
+        return cls(ell_max, pixel, along, across, blur, nside, nearest, tuple(turn))
+
+
+def mean_over_directions(
+    ell: ArrayLike, along_x: Callable[[NDArray], NDArray], along_y: Callable[[NDArray], NDArray]
+) -> NDArray:
+    """Return the mean on circles of a separable window, given in cycles per radian on each axis."""
+    angle = (np.arange(8) + 0.5) * np.pi / 16
+    x, y = (np.multiply.outer(ell, f(angle)) / (2 * np.pi) for f in (np.cos, np.sin))
+    return np.mean(along_x(x) * along_y(y), axis=-1)
 
 
 def _ring_step(nside: float, z: NDArray) -> NDArray:

@@ -10,14 +10,28 @@ from numpy.typing import NDArray
 from ..errors import InputError
 
 MAX_BANDS = 128
-_PICTURES = {"MOL": "Mollweide", "AIT": "Aitoff", "PAR": "parabolic"}
 
 
 class Plane(NamedTuple):
-    """The index that takes one intensity map out of an array, and its frequency if known."""
+    """One intensity map in an array.
+
+    Attributes
+    ----------
+    where
+        The index that takes it out.
+    ghz
+        Its frequency, if an axis gives it.
+    channel, stokes
+        Its place along the axis of bands, and along the Stokes axis.
+    maybe_stokes
+        "T", "Q" or "U" if it is one of three planes on an axis without a name.
+    """
 
     where: tuple[int | slice, ...]
     ghz: float | None
+    channel: int
+    stokes: int
+    maybe_stokes: str | None
 
 
 def split_planes(wcs: WCS | None, shape: tuple[int, ...]) -> list[Plane]:
@@ -30,7 +44,7 @@ def split_planes(wcs: WCS | None, shape: tuple[int, ...]) -> list[Plane]:
     if max(sky) >= ndim or min(shape[ndim - 1 - axis] for axis in sky) < 2 or 0 in shape:
         raise InputError(f"an array of shape {shape} is not a map of the sky")
     index: list[int | slice] = [slice(None) if axis in sky else 0 for axis in range(ndim)]
-    band_axis, ghz = None, None
+    band_axis, ghz, stokes, triple = None, None, 0, False
     for axis in range(ndim if described is None else described.naxis):
         length = shape[ndim - 1 - axis] if axis < ndim else 1
         kind = "" if described is None else described.wcs.ctype[axis].upper()
@@ -42,19 +56,23 @@ def split_planes(wcs: WCS | None, shape: tuple[int, ...]) -> list[Plane]:
             (intensity,) = np.nonzero(np.round(_along(described, axis, length)) == 1)
             if not len(intensity):
                 raise InputError("its Stokes axis has no intensity (I) plane")
-            index[axis : axis + 1] = [int(intensity[0])] if axis < ndim else []
+            stokes = int(intensity[0])
+            index[axis : axis + 1] = [stokes] if axis < ndim else []
             continue
         if length > 1 and band_axis is not None:
             raise InputError(f"its shape {shape} has two axes besides the sky and Stokes")
         if length > 1:
             band_axis, ghz = axis, _frequencies(described, axis, length)
+            triple = length == 3 and not kind
         elif band_axis is None and ghz is None:
             ghz = _frequencies(described, axis, 1)
     planes = []
     for plane in range(1 if band_axis is None else shape[ndim - 1 - band_axis]):
         if band_axis is not None:
             index[band_axis] = plane
-        planes.append(Plane(tuple(index[::-1]), None if ghz is None else float(ghz[plane])))
+        frequency = None if ghz is None else float(ghz[plane])
+        letter = "TQU"[plane] if triple else None
+        planes.append(Plane(tuple(index[::-1]), frequency, plane, stokes, letter))
     return planes
 
 
@@ -74,36 +92,3 @@ def _frequencies(wcs: WCS | None, axis: int, length: int) -> NDArray | None:
     if unit == u.Hz and values.max() <= 1000:
         return values if wcs.wcs.crval[axis] > 1 else None
     return (values * unit).to_value(u.GHz, u.spectral())
-
-
-def celestial_wcs(wcs: Any) -> WCS | None:
-    """Return the sky part of `wcs` with longitude first, leaving the pixel axes as they are."""
-    if wcs is None:
-        return None
-    if not isinstance(wcs, WCS):
-        raise InputError(f"its WCS is a {type(wcs).__name__}; give an astropy.wcs.WCS as wcs")
-    if not wcs.has_celestial:
-        return None
-    lng, lat = wcs.wcs.lng, wcs.wcs.lat
-    kind = wcs.wcs.ctype[lng]
-    if kind[5:8] in _PICTURES:
-        raise InputError(
-            f"it is an all-sky picture in the {_PICTURES[kind[5:8]]} projection, which distorts "
-            "sources; give the HEALPix map that it was drawn from"
-        )
-    if kind[:4] not in ("RA", "RA--", "GLON", "ELON"):
-        raise InputError(f"its axis {kind} is not equatorial, Galactic or ecliptic")
-    if kind.startswith("RA") and wcs.wcs.radesys not in ("", "ICRS", "FK5", "FK4", "FK4-NO-E"):
-        raise InputError(f"its RADESYS {wcs.wcs.radesys!r} is not ICRS, FK5 or FK4; correct it")
-    if (wcs.naxis, lng, lat) == (2, 0, 1):
-        return wcs
-    sky = wcs.sub([lng + 1, lat + 1])
-    if lng > lat:
-        # sub() exchanged the pixel axes too, but users' x and y must keep their meaning.
-        matrix = sky.pixel_scale_matrix[:, ::-1]
-        if sky.wcs.has_cd():
-            del sky.wcs.cd
-        sky.wcs.crpix, sky.wcs.pc, sky.wcs.cdelt = sky.wcs.crpix[::-1].copy(), matrix, [1, 1]
-        sky.pixel_shape = None
-        sky.wcs.set()
-    return sky

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, option
 from ..instruments.bands import Band
 from ..instruments.instrument import Instrument
-from .clues import Recognition, band_clues, nominal_ghz
+from ..instruments.quantities import MAX_GHZ
+from .clues import Recognition, band_clues, nominal_ghz, other_frequencies
 from .layers import Fact, Layer
 from .options import Given
 
@@ -17,8 +18,22 @@ from .options import Given
 SAME_BAND = 0.03
 # Asked of an instrument that may be another telescope than the one a file is known to be from.
 _SURELY_SAME_BAND = 0.01
-_REMEDY = "give --frequencies or --instrument"
-UNSTATED = Fact(None, f"its frequency is not stated; {_REMEDY}")
+
+
+class NoFrequency(Fact):
+    """Why a map has no frequency, where a single map can be searched without one."""
+
+
+def _remedy() -> str:
+    return f"give {option('frequencies')} or {option('instrument')}"
+
+
+def _no_frequency(layer: Layer) -> NoFrequency:
+    for ghz, source in other_frequencies(layer):
+        if np.isnan(ghz):
+            return NoFrequency(None, f"its {source} has no plain unit of length; {_remedy()}")
+        return NoFrequency(None, f"its {source} means {ghz:g} GHz, past the limit of {MAX_GHZ:g}")
+    return NoFrequency(None, f"its frequency is not stated; {_remedy()}")
 
 
 class Match(NamedTuple):
@@ -43,7 +58,8 @@ def match_band(layer: Layer, given: Given, seen: Recognition | None) -> Match:
 def _candidates(layer: Layer, given: Given, seen: Recognition | None) -> Sequence[Instrument]:
     """Return the instruments that the map may belong to."""
     telescope = str(seen.instrument.telescope if seen else layer.header.get("TELESCOP")).strip()
-    own = [x for x in given.instruments if telescope.lower() == (x.telescope or x.name).lower()]
+    spellings = (telescope.lower(), str(layer.header.get("TELESCOP")).strip().lower())
+    own = [x for x in given.instruments if (x.telescope or x.name).lower() in spellings]
     if seen is None:
         return own or given.instruments
     if own:
@@ -59,7 +75,8 @@ def _candidates(layer: Layer, given: Given, seen: Recognition | None) -> Sequenc
         if _SURELY_SAME_BAND < distance <= SAME_BAND:
             raise InputError(
                 f"it is {telescope}'s band {usual.name}, and {one.name} has a band near it; say "
-                f'whose bands those are with telescope = "..." in the TOML file of --instrument'
+                'whose bands those are with telescope = "..." in the TOML file of '
+                + option("instrument")
             )
     return [x for x in unnamed if distances[x] <= _SURELY_SAME_BAND] or [seen.instrument]
 
@@ -85,7 +102,7 @@ def _first_fit(layer: Layer, given: Given, instruments: Sequence[Instrument]) ->
             raise InputError(
                 f"its band ({clue.source}: {clue.value}) fits "
                 f"{' and '.join(f'{band.name} of {one.name}' for one, band in near)}; give one "
-                "--instrument, or say which with a TELESCOP or BAND card"
+                f"{option('instrument')}, or say which with a TELESCOP or BAND card"
             )
         if near:
             return Match(clue, *near[0])
@@ -94,22 +111,24 @@ def _first_fit(layer: Layer, given: Given, instruments: Sequence[Instrument]) ->
                 names = " or ".join(one.name for one in instruments)
                 raise InputError(
                     f"{names} has no band at {clue.value:g} GHz ({clue.source}); add its "
-                    "--instrument, or give --frequencies and --fwhm"
+                    f"{option('instrument')}, or give {option('frequencies')} and {option('fwhm')}"
                 )
             return Match(clue)
         if clue.source != "card BAND":  # That card may be a mere label.
             unknown_name = unknown_name or clue
     if unknown_name:
         raise InputError(
-            f"the band {unknown_name.value!r} ({unknown_name.source}) is not known; {_REMEDY}"
+            f"the band {unknown_name.value!r} ({unknown_name.source}) is not known; {_remedy()}"
         )
     if len(instruments) == 1 and len(instruments[0].bands) == 1:
         return Match(
             Fact(None, "the instrument's only band"), instruments[0], *instruments[0].bands
         )
     if layer.in_cube:
-        return Match(Fact(None, "the cube has no frequency axis; give --frequencies"))
-    return Match(UNSTATED)
+        remedy = f"give {option('frequencies')}, one for each plane"
+        remedy += ", or one for the three if they are Stokes T, Q and U" * bool(layer.maybe_stokes)
+        return Match(Fact(None, f"the cube has no frequency axis; {remedy}"))
+    return Match(_no_frequency(layer))
 
 
 def label_in_order(layers: Sequence[Layer], given: list[Given]) -> list[Given]:

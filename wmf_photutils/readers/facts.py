@@ -10,29 +10,35 @@ import astropy.units as u
 import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
-from ..errors import InputError
-from ..frames import parse_frame, parse_ordering
+from ..errors import InputError, blaming, option
+from ..frames import at_j2000, healpix_frame, parse_ordering
 from ..instruments.bands import Band
-from ..instruments.beams import GaussianBeam, beam_from_header
+from ..instruments.beams import GaussianBeam
 from ..instruments.instrument import BAND_NAME, Instrument
-from ..instruments.quantities import positive
 from ..instruments.units import parse_unit
-from .band_matching import SAME_BAND, UNSTATED, match_band
-from .clues import Recognition, recognise, states
+from .band_cards import stated_bandpass
+from .band_matching import SAME_BAND, NoFrequency, match_band
+from .beam_cards import stated_beam, why_no_beam
+from .clues import Recognition, is_planck_pr4, recognise, wavelength_name
 from .layers import Fact, Layer
-from .options import Given
+from .options import Given, option_set_to
 
 Facts = dict[str, Fact]
 
-_MAX_ELONGATION = 1.5
-_NO_BEAM = "give --fwhm, --beams or --instrument"
-_NO_UNIT = "give --unit, such as K_CMB, mK_RJ, MJy/sr or Jy/beam"
+#: The key of the `Band` that a map's own is made from. It is no fact to show.
+TEMPLATE = "template"
+_FRAME_CARDS = ("COORDSYS", "COORDTYP", "COORDREF", "SKYCOORD")
 # When an option departs from a file too far to be a refinement of it.
 _OVERRIDES: tuple[tuple[str, str, Callable[[Any, Any], bool]], ...] = (
-    ("--frequencies", "frequency", lambda new, old: abs(np.log(new / old)) > 0.15),
-    ("--fwhm or --beams", "beam", lambda new, old: abs(np.log(new.fwhm / old.fwhm)) > 0.3),
-    ("--unit", "unit", lambda new, old: old.kind != "arbitrary" and new.scale != old.scale),
+    ("frequencies", "frequency", lambda new, old: abs(np.log(new / old)) > 0.15),
+    ("fwhm", "beam", lambda new, old: abs(np.log(new.fwhm / old.fwhm)) > 0.3),
+    ("unit", "unit", lambda new, old: old.kind != "arbitrary" and new.scale != old.scale),
 )
+
+
+def unit_remedy() -> str:
+    """Return the advice for a map whose unit is unknown."""
+    return f"give {option('unit')}, such as K_CMB, mK_RJ, MJy/sr, Jy/beam or Jy/pixel"
 
 
 def settle(layer: Layer, given: Given, pixel: Callable[[Layer], u.Quantity]) -> Facts:
@@ -42,11 +48,12 @@ def settle(layer: Layer, given: Given, pixel: Callable[[Layer], u.Quantity]) -> 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyUserWarning)
             stated = _settle(layer, Given(given.instruments), pixel)
-        for option, name, differ in _OVERRIDES:
+        for argument, name, differ in _OVERRIDES:
             new, old = facts[name], stated[name]
             if new.source.startswith("argument") and old.value and differ(new.value, old.value):
                 shown = f"{old.value.fwhm:.3g}" if name == "beam" else old.value
-                _warn(layer, f"{option} overrides its {name}, {shown} ({old.source})")
+                named = option(argument) + (f" or {option('beams')}" if name == "beam" else "")
+                layer.warn(f"{named} overrides its {name}, {shown} ({old.source})")
     return facts
 
 
@@ -59,20 +66,24 @@ def _settle(layer: Layer, given: Given, pixel: Callable[[Layer], u.Quantity]) ->
         facts["instrument"] = Fact(instrument, source)
     if band is not None:
         facts["band"] = Fact(band.name, frequency.source)
+        facts[TEMPLATE] = Fact(band, frequency.source)
         if given.ghz is None:
             frequency = Fact(band.ghz, f"instrument {facts['instrument'].value.name}")
     elif frequency.value is not None:
         facts["band"] = _name(layer, frequency)
     facts["frequency"] = frequency
+    no_beam = f"give {option('fwhm')}, {option('beams')} or {option('instrument')}"
     facts["beam"] = _attempt(
-        lambda: _find_beam(layer, given, seen, instrument, band, pixel), _NO_BEAM
+        lambda: _find_beam(layer, given, seen, instrument, band, pixel), no_beam
     )
-    facts["unit"] = _attempt(lambda: _find_unit(layer, given, instrument), _NO_UNIT)
+    facts["unit"] = _attempt(lambda: _find_unit(layer, given, instrument), unit_remedy())
+    usual = seen.instrument if seen else instrument
+    frame = Fact(usual.frame, f"instrument {usual.name}") if usual and usual.frame else None
     if layer.is_healpix:
-        usual = seen.instrument if seen else instrument
-        frame = Fact(usual.frame, f"instrument {usual.name}") if usual and usual.frame else None
-        facts["frame"] = _grid_fact(layer, "frame", given.frame, frame)
-        facts["ordering"] = _grid_fact(layer, "ordering", given.ordering, None)
+        facts["frame"] = _find_frame(layer, given.frame, frame)
+        facts["ordering"] = _find_ordering(layer, given.ordering)
+    elif given.parent_nside and (given.frame or frame):
+        facts["parent"] = frame if frame and not given.frame else Fact(given.frame, "argument")
     return facts
 
 
@@ -81,10 +92,6 @@ def _attempt(find: Callable[[], Fact], remedy: str) -> Fact:
         return find()
     except InputError as error:
         return Fact(None, f"{error}; {remedy}")
-
-
-def _warn(layer: Layer, message: str) -> None:
-    warnings.warn(f"{layer.label}: {message}", AstropyUserWarning, stacklevel=2)
 
 
 def frequency_name(ghz: float) -> str:
@@ -99,7 +106,7 @@ def _name(layer: Layer, frequency: Fact) -> Fact:
         moved = isinstance(old, float) and abs(old / frequency.value - 1) > SAME_BAND
         if not (moved and frequency.source == "argument"):
             return Fact(stated, "card BAND")
-    return Fact(frequency_name(frequency.value), "its frequency")
+    return Fact(wavelength_name(frequency) or frequency_name(frequency.value), "its frequency")
 
 
 def _find_beam(
@@ -110,40 +117,26 @@ def _find_beam(
     band: Band | None,
     pixel: Callable[[Layer], u.Quantity],
 ) -> Fact:
-    header = layer.header
+    smoothed = option_set_to("instrument", "wmap-1deg")
     if isinstance(given.beam, float):
         return Fact(GaussianBeam(given.beam * pixel(layer)), "argument, in pixels")
     if given.beam is not None:
         return Fact(given.beam, "argument")
     if instrument and band and instrument in given.instruments:
         if seen and seen.instrument.name == "wmap-1deg" and instrument.name == "wmap":
-            _warn(layer, "it is named as a smoothed map; --instrument wmap-1deg has its beam")
+            layer.warn(f"it is named as a smoothed map; {smoothed} has its beam")
         return Fact(band.beam, f"instrument {instrument.name}")
-    if key := next((key for key in ("BMAJ", "WMFBEAM", "FWHMPIX") if states(header, key)), None):
-        return Fact(_beam_in_header(layer, key, pixel), f"card {key}")
+    if stated := stated_beam(layer.header, lambda: pixel(layer)):
+        return stated
     if not (seen and band):
-        raise InputError("its beam is not stated")
+        raise InputError(why_no_beam(layer.header))
     if not seen.beams_known:
         return Fact(
             None,
-            "it is a WMAP map, but nothing says whether it is smoothed; give --instrument wmap "
-            "or --instrument wmap-1deg",
+            "it is a WMAP map, but nothing says whether it is smoothed; give "
+            f"{option_set_to('instrument', 'wmap')} or {smoothed}",
         )
     return Fact(band.beam, f"instrument {seen.instrument.name}")
-
-
-def _beam_in_header(layer: Layer, key: str, pixel: Callable[[Layer], u.Quantity]) -> Any:
-    header = layer.header
-    try:
-        if key == "FWHMPIX":
-            return GaussianBeam(positive(header[key], u.one, key) * pixel(layer))
-        beam = beam_from_header(header if key == "BMAJ" else {key: header[key]})
-    except (TypeError, ValueError) as error:
-        raise InputError(f"its card {key} is not a beam ({error})") from None
-    major = 60 * u.Quantity(header[key], u.deg).value if key == "BMAJ" else 0
-    if major**2 > _MAX_ELONGATION * beam.fwhm.value**2:
-        _warn(layer, "its beam is far from round, and is taken as a circle of the same area")
-    return beam
 
 
 def _find_unit(layer: Layer, given: Given, instrument: Instrument | None) -> Fact:
@@ -151,30 +144,65 @@ def _find_unit(layer: Layer, given: Given, instrument: Instrument | None) -> Fac
         return Fact(given.unit, "argument")
     if layer.unit is not None:
         unit = parse_unit(layer.unit.value)
-        if layer.path and unit.kind == "arbitrary":
+        if layer.path and unit.kind == "arbitrary" and "WMFSTACK" not in layer.header:
             raise InputError(f"its unit {layer.unit.value!r} is not one of sky brightness")
         return Fact(unit, layer.unit.source)
+    if is_planck_pr4(layer):
+        return Fact(parse_unit("K_CMB"), "Planck PR4, by its name")
     if instrument is not None and instrument.unit is not None:
         return Fact(parse_unit(instrument.unit), f"instrument {instrument.name}")
-    if layer.path:
+    if layer.path and "WMFSTACK" not in layer.header:
         raise InputError("its unit is not stated")
     return Fact(parse_unit(u.one), "no unit")
 
 
-def _grid_fact(layer: Layer, name: str, argument: str | None, usual: Fact | None) -> Fact:
-    key, parse, choices = {
-        "frame": ("COORDSYS", parse_frame, "galactic, equatorial or ecliptic"),
-        "ordering": ("ORDERING", parse_ordering, "ring or nested"),
-    }[name]
-    remedy = f"give --{name} {choices}"
-    stated = usual or Fact(None, f"it has no {key} card; {remedy}")
-    if key in layer.header:
-        stated = _attempt(lambda: Fact(parse(layer.header[key]), f"card {key}"), remedy)
+def _find_frame(layer: Layer, argument: str | None, usual: Fact | None) -> Fact:
+    header = layer.header
+    remedy = f"give {option('frame')}, one of galactic, equatorial or ecliptic"
+    stated = Fact(None, f"it has no COORDSYS card; {remedy}")
+    if key := next((key for key in _FRAME_CARDS if key in header), None):
+        stated = _attempt(lambda: Fact(healpix_frame(header[key], header), f"card {key}"), remedy)
+    elif usual:
+        stated = _attempt(lambda: Fact(healpix_frame(usual.value, header), usual.source), remedy)
+    if argument is not None and argument == at_j2000(argument):
+        # "equatorial" leaves the equinox to the header.
+        argument = _attempt(lambda: Fact(healpix_frame(argument, header), ""), "").value or argument
+    return _overridden(layer, "frame", stated, argument)
+
+
+def _find_ordering(layer: Layer, argument: str | None) -> Fact:
+    remedy = f"give {option('ordering')}, either ring or nested"
+    stated = Fact(None, f"it has no ORDERING card; {remedy}")
+    if card := layer.header.get("ORDERING"):
+        stated = _attempt(lambda: Fact(parse_ordering(card), "card ORDERING"), remedy)
+    return _overridden(layer, "ordering", stated, argument)
+
+
+def _overridden(layer: Layer, name: str, stated: Fact, argument: str | None) -> Fact:
     if argument is None:
         return stated
     if stated.value not in (None, argument):
-        _warn(layer, f"--{name} {argument} overrides {stated.value} ({stated.source})")
+        layer.warn(f"{option_set_to(name, argument)} overrides {stated.value} ({stated.source})")
     return Fact(argument, "argument")
+
+
+def stated_grid(layer: Layer) -> tuple[Fact, Fact]:
+    """Return the frame and the ordering of a HEALPix layer for which no option was given."""
+    seen = recognise(layer)
+    usual = Fact(seen.instrument.frame, seen.source) if seen and seen.instrument.frame else None
+    frame = _find_frame(layer, None, usual)
+    if frame.value is None and any(key in layer.header for key in _FRAME_CARDS):
+        raise InputError("its COORDSYS is not G, C or E at a known equinox; correct it")
+    return frame, _find_ordering(layer, None)
+
+
+def _whole_band(layer: Layer, known: Facts, name: str, ghz: float | None) -> Band:
+    """Return a map's band, with all else that its instrument or its cards say about it."""
+    frequency, beam = None if ghz is None else ghz * u.GHz, known["beam"].value
+    if TEMPLATE in known:
+        return replace(known[TEMPLATE].value, name=name, frequency=frequency, beam=beam)
+    own_name = name == layer.header.get("BAND")
+    return Band(name, frequency, beam, bandpass=stated_bandpass(layer.header) if own_name else None)
 
 
 def make_bands(layers: Sequence[Layer], facts: Sequence[Facts]) -> list[Band]:
@@ -182,13 +210,14 @@ def make_bands(layers: Sequence[Layer], facts: Sequence[Facts]) -> list[Band]:
     bands = []
     for layer, known in zip(layers, facts, strict=True):
         gaps = {name: fact.source for name, fact in known.items() if fact.value is None}
-        if len(layers) == 1 and "beam" not in gaps and known["frequency"] is UNSTATED:
+        if len(layers) == 1 and "beam" not in gaps and isinstance(known["frequency"], NoFrequency):
             del gaps["frequency"]
         if gaps:
             raise InputError(f"{layer.label}: " + ". Also, ".join(gaps.values()))
         ghz = known["frequency"].value
         name = known["band"].value if "band" in known else "map"
-        bands.append(Band(name, None if ghz is None else ghz * u.GHz, known["beam"].value))
+        with blaming(layer.label):
+            bands.append(_whole_band(layer, known, name, ghz))
     names = [band.name for band in bands]
     for i, band in enumerate(bands):
         if names.count(band.name) > 1 and "instrument" in facts[i]:
@@ -201,6 +230,6 @@ def make_bands(layers: Sequence[Layer], facts: Sequence[Facts]) -> list[Band]:
             if band.name == other.name or (band.ghz == other.ghz and band.beam == other.beam):
                 raise InputError(
                     f"band {names[i]} ({band.ghz:g} GHz) is given twice, as {layers[j].label} "
-                    f"and {layers[i].label}; give it once, or set --frequencies"
+                    f"and {layers[i].label}; give it once, or set {option('frequencies')}"
                 )
     return bands

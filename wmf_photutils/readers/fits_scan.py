@@ -16,12 +16,13 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from ..errors import InputError
-from .clues import FREQUENCY_CARDS
+from .cards import plain_cards
 
 # In all bands together. Planck's nine bands at Nside 2048 are a ninth of it.
 MAX_PIXELS = 2**32
 _MAX_BYTES = 16 * MAX_PIXELS
 _BLOCK = 2880
+_MAX_COLUMNS = 999
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _IMPOSTORS = {
     rb"\s*$": "is empty; download it again",
@@ -37,12 +38,27 @@ _IMPOSTORS = {
 
 
 class Hdu(NamedTuple):
-    """A header, its cards as plain values, its number in the file and where its data start."""
+    """A header's cards as plain values, its number in the file and where its data start."""
 
-    header: fits.Header
     cards: dict[str, Any]
     number: int
     offset: int
+
+    @property
+    def name(self) -> str:
+        """Its ``EXTNAME`` in capitals, or ""."""
+        return str(self.cards.get("EXTNAME", "")).strip().upper()
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is a table, and not an image compressed into one."""
+        return "TFIELDS" in self.cards and not self.cards.get("ZIMAGE")
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of a table's columns, in capitals."""
+        count = min(whole_number(self.cards, "TFIELDS"), _MAX_COLUMNS) if self.is_table else 0
+        return [str(self.cards.get(f"TTYPE{i + 1}", "")).strip().upper() for i in range(count)]
 
 
 @contextmanager
@@ -82,7 +98,7 @@ def scan(path: Path) -> list[Hdu]:
                 raise InputError(
                     "it is cut off or damaged in a header; download it again"
                 ) from None
-            hdus.append(Hdu(header, _plain_cards(header), len(hdus), stream.tell()))
+            hdus.append(Hdu(plain_cards(header), len(hdus), stream.tell()))
             size = _data_size(hdus[-1].cards)
             stream.seek(hdus[-1].offset + size - 1)
             if not stream.read(1):
@@ -94,27 +110,6 @@ def scan(path: Path) -> list[Hdu]:
             stream.seek(position)
             start = stream.read(8)
     return hdus
-
-
-def _plain_cards(header: fits.Header) -> dict[str, Any]:
-    """Return the cards that have a value. Of a repeated card the last counts."""
-    cards: dict[str, Any] = {}
-    for card in header.cards:
-        try:
-            card.verify("silentfix+ignore")
-            key, value, comment = card.keyword.upper(), card.value, card.comment
-        except (fits.VerifyError, ValueError):
-            continue
-        if not isinstance(value, str | int | float) or value == "":
-            continue
-        if key in ("ORDERING", "COORDSYS") and str(cards.get(key, value))[0] != str(value)[0]:
-            value = f"{cards[key]} and {value}"
-        unit = re.search(r"\b[kMGT]?Hz\b", comment) if key in FREQUENCY_CARDS else None
-        # A rest frequency's comment often says Hz, as the standard does, whatever its value.
-        if unit and unit[0] != "Hz" and not isinstance(value, str) and 0 < value < 1e8:
-            value = f"{value} {unit[0]}"
-        cards[key] = value
-    return cards
 
 
 def whole_number(cards: dict[str, Any], key: str, default: int | None = None) -> int:

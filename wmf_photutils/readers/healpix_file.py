@@ -10,11 +10,12 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .cards import is_weighted
 from .fits_scan import Hdu, array_shape, check_size, open_stream, tolerant, whole_number
-from .layers import Fact, Layer
-from .pixels import CHUNK, NOISE_POWERS, chunks
+from .layers import Fact, Layer, stated_unit
+from .pixels import CHUNK, NOISE_POWERS, chunks, noise_name
 
-_INTENSITY = (
+INTENSITY_COLUMNS = (
     "I_STOKES",
     "TEMPERATURE",
     "I",
@@ -26,7 +27,7 @@ _INTENSITY = (
     "UNKNOWN1",
 )
 _POLARISATION = ("Q", "U", "P")
-_INDEX = ("PIXEL", "PIX", "IPIX", "INDEX")
+INDEX_COLUMNS = ("PIXEL", "PIX", "IPIX", "INDEX")
 
 
 def is_healpix_table(hdu: Hdu, primary: Hdu) -> bool:
@@ -36,37 +37,43 @@ def is_healpix_table(hdu: Hdu, primary: Hdu) -> bool:
         return False
     if str(cards.get("PIXTYPE")).upper() == "HEALPIX" or {"NSIDE", "ORDERING"} & cards.keys():
         return True
-    return str(cards.get("TTYPE1")).upper() in _INTENSITY
+    return str(cards.get("TTYPE1")).upper() in INTENSITY_COLUMNS
 
 
-def healpix_layer(path: Path, hdu: Hdu, primary: Hdu) -> Layer:
-    """Return the intensity map of a HEALPix table, with its noise column if it has one."""
+def healpix_layer(path: Path, hdu: Hdu, primary: Hdu, chosen: str | None, label: str) -> Layer:
+    """Return the `chosen` column of a HEALPix table, or its intensity, with any noise column."""
     cards = primary.cards | hdu.cards
     row = _row_type(hdu)
-    names = [
-        str(cards.get(f"TTYPE{i + 1}", "")).strip().upper() for i in range(len(row.names or ()))
-    ]
-    explicit = str(cards.get("INDXSCHM")).upper() == "EXPLICIT" or names[0] in _INDEX
-    index = next((names.index(name) for name in _INDEX if name in names), 0) if explicit else None
-    signal = _intensity_column(names, index)
+    names = [noise_name(name, cards) for name in hdu.columns]
+    explicit = str(cards.get("INDXSCHM")).upper() == "EXPLICIT" or names[0] in INDEX_COLUMNS
+    index = (
+        next((names.index(name) for name in INDEX_COLUMNS if name in names), 0)
+        if explicit
+        else None
+    )
+    signal = _intensity_column(names, index) if chosen is None else hdu.columns.index(chosen)
     noise = next((names.index(name) for name in NOISE_POWERS if name in names), None)
+    noise = None if noise == signal else noise
     for column in (one for one in (signal, noise, index) if one is not None):
         kinds = "iuf" if column != index else "iu"
         if row[column].base.kind not in kinds or row[column].shape != row[signal].shape:
             raise InputError(f"its column {names[column]} does not hold one number for each pixel")
     stored = array_shape(hdu.cards)[0] * prod(row[signal].shape)
     npix = _pixel_count(cards, stored, explicit)
-    key = f"TUNIT{signal + 1}" if f"TUNIT{signal + 1}" in cards else "BUNIT"
+    weights = None
+    if noise is not None:
+        weights = Fact(NOISE_POWERS[names[noise]], f"column {hdu.columns[noise]}")
     return Layer(
-        str(path),
+        label,
         cards,
         (npix,),
         row[signal].base,
         partial(_fill, path, hdu, cards, row, (signal, noise, index)),
-        unit=Fact(cards[key], f"card {key}") if key in cards else None,
+        unit=stated_unit(cards, f"TUNIT{signal + 1}"),
         path=str(path),
         place=f"HDU {hdu.number}, column {names[signal] or signal + 1}",
-        noise=None if noise is None else Fact(NOISE_POWERS[names[noise]], f"column {names[noise]}"),
+        noise=weights,
+        weighted=is_weighted(cards),
     )
 
 
@@ -86,8 +93,10 @@ def _row_type(hdu: Hdu) -> np.dtype:
 
 
 def _intensity_column(names: list[str], index: int | None) -> int:
-    if known := [name for name in _INTENSITY if name in names]:
+    if known := [name for name in INTENSITY_COLUMNS if name in names]:
         return names.index(known[0])
+    if len(names) - (index is not None) == 1 and names[-1].split("_")[0] not in _POLARISATION:
+        return 1 if index == 0 else 0
     others = [
         i
         for i, name in enumerate(names)
@@ -95,8 +104,8 @@ def _intensity_column(names: list[str], index: int | None) -> int:
     ]
     if len(others) != 1:
         raise InputError(
-            f"none of its columns ({', '.join(names)}) is plainly the intensity; save that one "
-            "alone, or name it TEMPERATURE"
+            f"none of its columns ({', '.join(names)}) is plainly the intensity; choose one, "
+            "as in FILE[NAME]"
         )
     return others[0]
 
@@ -151,11 +160,13 @@ def _fill(
 def _physical(rows: NDArray, column: int, cards: dict[str, Any]) -> NDArray:
     """Return a column's values, scaled, and with NaN for those marked as bad."""
     stored = rows[f"c{column}"].reshape(-1)
+    if str(cards[f"TFORM{column + 1}"]).strip().upper().endswith("L"):
+        return stored == ord("T")
     scale, zero = cards.get(f"TSCAL{column + 1}", 1), cards.get(f"TZERO{column + 1}", 0)
     if isinstance(scale, str) or isinstance(zero, str):
         raise InputError("its header is damaged: TSCAL or TZERO is not a number")
     values = stored if (scale, zero) == (1, 0) else stored * float(scale) + float(zero)
-    is_index = str(cards.get(f"TTYPE{column + 1}")).upper() in _INDEX
+    is_index = str(cards.get(f"TTYPE{column + 1}")).upper() in INDEX_COLUMNS
     for key in () if is_index else ("BAD_DATA", f"TNULL{column + 1}"):
         if isinstance(bad := cards.get(key), int | float) and (holes := stored == bad).any():
             values = np.where(holes, np.nan, values)

@@ -1,6 +1,8 @@
-"""Flat maps in FITS images and cubes, with their mask and noise extensions."""
+"""Flat maps in FITS images and cubes, with their mask, noise and beam extensions."""
 
-import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -12,117 +14,197 @@ from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .axes import celestial_wcs, split_planes
-from .clues import FREQUENCY_CARDS
+from .axes import Plane, split_planes
+from .beam_cards import casa_beam_cards
+from .cards import FREQUENCY_CARDS, WAVELENGTH_CARDS, is_weighted
 from .fits_scan import Hdu, array_shape, check_size, tolerant
-from .layers import Fact, Layer
-from .pixels import NOISE_POWERS
+from .layers import Fact, Layer, stated_unit
+from .pixels import NOISE_POWERS, noise_name
+from .sky_wcs import celestial_wcs, header_wcs, same_pixels
 
-_WCS_NUMBER = re.compile(r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC)\d_\d")
 _UNCERTAINTY_POWERS = {"VarianceUncertainty": 1, "InverseVariance": -1}
 
 
-def image_layers(path: Path, hdus: list[Hdu]) -> list[Layer]:
-    """Return the bands of the first image, and of later ones that state their own frequency."""
-    groups: list[list[Hdu]] = []
-    for hdu in hdus:
-        if len(_shape(hdu)) < 2:
-            continue
-        if _name(hdu) not in (*NOISE_POWERS, "MASK"):
-            groups.append([hdu])
-        elif groups and _shape(hdu) in (_shape(groups[-1][0]), _shape(groups[-1][0])[-2:]):
-            groups[-1].append(hdu)
-    bands: dict[Any, list[Hdu]] = {}
+@dataclass(frozen=True)
+class Images:
+    """The HDUs of a FITS file, on disk or already open."""
+
+    source: Path | Sequence[Any]
+    hdus: list[Hdu]
+    label: str
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Yield the HDUs as astropy's objects."""
+        with tolerant():
+            if not isinstance(self.source, Path):
+                yield self.source
+                return
+            try:
+                with fits.open(self.source, do_not_scale_image_data=True) as file:
+                    yield file
+            except InputError:
+                raise
+            except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
+                raise InputError(f"it is damaged ({error}); download it again") from None
+
+    def cards(self, hdu: Hdu) -> dict[str, Any]:
+        """Return the cards that apply to an HDU: its own, then the primary header's."""
+        return self.hdus[0].cards | hdu.cards
+
+    def wcs(self, hdu: Hdu) -> WCS:
+        """Return the WCS of an HDU, or else that of the primary header."""
+        holder = hdu if "CTYPE1" in hdu.cards else self.hdus[0]
+        with self.opened() as file:
+            tables = file if isinstance(file, fits.HDUList) else None
+            return header_wcs(file[holder.number].header, self.cards(hdu), tables)
+
+    def plane(self, file: Any, hdu: Hdu, index: tuple[int | slice, ...]) -> NDArray:
+        """Return one plane's physical values, with NaN for those marked as bad."""
+        where = index if len(image_shape(hdu)) > 2 else ...
+        if not isinstance(self.source, Path):
+            stored, scale, zero = file[hdu.number].data[where], 1.0, 0.0
+        else:
+            stored = file[hdu.number].section[where]
+            scale, zero = (float(hdu.cards.get(*card)) for card in (("BSCALE", 1), ("BZERO", 0)))
+        values = stored if (scale, zero) == (1, 0) else stored * scale + zero
+        bad = hdu.cards.get("BLANK" if stored.dtype.kind != "f" else "BAD_DATA")
+        return values if bad is None else np.where(stored == bad, np.nan, values)
+
+
+def image_layers(images: Images, chosen: Hdu | None = None) -> list[Layer]:
+    """Return the bands of the `chosen` image.
+
+    By default they are those of the first image, and of later ones that state their own band.
+    """
+    groups = _groups(images.hdus)
+    if chosen is not None:
+        return _layers(images, next((g for g in groups if g[0] is chosen), [chosen]), False)
+    bands: dict[tuple[Any, ...], list[Hdu]] = {}
     for group in groups:
-        cards = group[0].cards
-        stated = next((cards[key] for key in (*FREQUENCY_CARDS, "BAND") if key in cards), None)
-        if not bands or (stated is not None and stated not in bands):
+        stated = _stated_band(group[0])
+        if not bands or (any(stated) and stated not in bands):
             bands[stated] = group
-    return [
-        layer for group in bands.values() for layer in _layers(path, hdus[0], group, len(bands) > 1)
-    ]
+    return [layer for group in bands.values() for layer in _layers(images, group, len(bands) > 1)]
 
 
-def _name(hdu: Hdu) -> str:
-    return str(hdu.cards.get("EXTNAME", "")).strip().upper()
-
-
-def _shape(hdu: Hdu) -> tuple[int, ...]:
+def image_shape(hdu: Hdu) -> tuple[int, ...]:
+    """Return the shape of an HDU's image, or () if it is a table."""
     if hdu.cards.get("ZIMAGE"):
         return array_shape(hdu.cards, "ZNAXIS")
     return array_shape(hdu.cards) if hdu.cards.get("XTENSION", "IMAGE") == "IMAGE" else ()
+
+
+def is_ccddata_mask(hdu: Hdu, hdus: list[Hdu]) -> bool:
+    """Return whether an HDU is the mask of an image before it, in which true is bad."""
+    belongs = any(hdu is extra for group in _groups(hdus) for extra in group[1:])
+    return belongs and _role(hdu) == "MASK" and _bits(hdu) == 8
+
+
+def _stated_band(hdu: Hdu) -> tuple[Any, ...]:
+    keys = (*FREQUENCY_CARDS, *WAVELENGTH_CARDS)
+    return next((hdu.cards[key] for key in keys if key in hdu.cards), None), hdu.cards.get("BAND")
+
+
+def _role(hdu: Hdu) -> str:
+    """Return "MASK" or a name of `NOISE_POWERS` for an image that serves another, or else ""."""
+    if hdu.cards.get("WMFSTACK"):
+        return ""
+    name = noise_name(hdu.cards.get("WTYPE", hdu.name), hdu.cards)
+    return name if name in (*NOISE_POWERS, "MASK") else ""
+
+
+def _is_polarisation(hdu: Hdu, first: Hdu) -> bool:
+    if hdu.cards.get("POLTYPE") in ("Q", "U") or (hdu.cards.get("ISWEIGHT") and not _role(hdu)):
+        return True
+    # WMAP has a band called Q.
+    return hdu is not first and hdu.name in ("Q", "U") and _stated_band(hdu) == _stated_band(first)
+
+
+def _groups(hdus: list[Hdu]) -> list[list[Hdu]]:
+    """Return each image together with the mask and noise images that follow it."""
+    images = [hdu for hdu in hdus if len(image_shape(hdu)) > 1]
+    groups: list[list[Hdu]] = []
+    for hdu in images:
+        if _is_polarisation(hdu, images[0]):
+            continue
+        if not _role(hdu):
+            groups.append([hdu])
+        elif groups:
+            groups[-1].append(hdu)
+    return groups or [[hdu] for hdu in images if _role(hdu) == "MASK"]
 
 
 def _bits(hdu: Hdu) -> Any:
     return hdu.cards.get("ZBITPIX", hdu.cards["BITPIX"])
 
 
-def _layers(path: Path, primary: Hdu, group: list[Hdu], several: bool) -> list[Layer]:
-    image, *extras = group
-    shape, cards = _shape(image), primary.cards | image.cards
-    check_size(prod(shape), "it has")
-    try:
-        with tolerant():
-            wcs = _read_wcs(path, image if "CTYPE1" in image.cards else primary)
-            sky, planes = celestial_wcs(wcs), split_planes(wcs, shape)
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError, MemoryError, OSError) as error:
-        raise InputError(f"its WCS cannot be used: {str(error).strip().splitlines()[-1]}") from None
-    named = {_name(hdu): hdu for hdu in extras}
-    noise = next((named[name] for name in NOISE_POWERS if name in named), None)
-    weights = None
-    if noise is not None:
-        power = _UNCERTAINTY_POWERS.get(noise.cards.get("UTYPE", ""), NOISE_POWERS[_name(noise)])
-        weights = Fact(power, f"extension {_name(noise)}")
+def _mask_and_noise(
+    images: Images, group: list[Hdu], sky: WCS | None
+) -> tuple[Hdu | None, Hdu | None]:
+    shape, named = image_shape(group[0]), {_role(hdu): hdu for hdu in group[1:]}
     mask = named.get("MASK")
+    noise = next((named[name] for name in NOISE_POWERS if name in named), None)
+    for hdu in filter(None, (mask, noise)):
+        own = celestial_wcs(images.wcs(hdu)) if "CTYPE1" in hdu.cards else None
+        if image_shape(hdu) not in (shape, shape[-2:]) or not same_pixels(sky, own, shape[-2:]):
+            raise InputError(
+                f"its extension {hdu.name or hdu.number} is on another grid than its image; put "
+                "it on the image's grid, or remove it"
+            )
     if mask is not None and _bits(mask) != 8:
         raise InputError(
             "its MASK extension is not in bytes as CCDData writes it, so 1 could mean good or "
             "bad; set the bad pixels to NaN and remove the extension"
         )
+    return mask, noise
+
+
+def _beam_table_cards(images: Images, plane: Plane) -> dict[str, Any]:
+    table = next((hdu for hdu in images.hdus if hdu.name == "BEAMS"), None)
+    if table is None or "TFIELDS" not in table.cards:
+        return {}
+    with images.opened() as file:
+        return casa_beam_cards(file[table.number].data, table.cards, plane.channel, plane.stokes)
+
+
+def _layers(images: Images, group: list[Hdu], several: bool) -> list[Layer]:
+    image = group[0]
+    shape, cards = image_shape(image), images.cards(image)
+    check_size(prod(shape), "it has")
+    wcs = images.wcs(image)
+    sky, planes = celestial_wcs(wcs), split_planes(wcs, shape)
+    mask, noise = _mask_and_noise(images, group, sky)
+    weights = None
+    if noise is not None:
+        power = _UNCERTAINTY_POWERS.get(noise.cards.get("UTYPE", ""), NOISE_POWERS[_role(noise)])
+        weights = Fact(power, f"extension {noise.name or noise.number}")
     layers = []
-    for number, (index, ghz) in enumerate(planes, 1):
-        place = f"HDU {image.number}" + (f", plane {number}" if len(planes) > 1 else "")
+    for plane in planes:
+        place = f"HDU {image.number}" + (f", plane {plane.channel + 1}" if len(planes) > 1 else "")
         layers.append(
             Layer(
-                f"{path} ({place})" if several or len(planes) > 1 else str(path),
-                cards,
-                tuple(n for n, i in zip(shape, index, strict=True) if isinstance(i, slice)),
+                f"{images.label} ({place})" if several or len(planes) > 1 else images.label,
+                cards | _beam_table_cards(images, plane),
+                tuple(n for n, i in zip(shape, plane.where, strict=True) if isinstance(i, slice)),
                 np.dtype(np.float32 if _bits(image) in (8, 16, -32) else np.float64),
-                partial(_fill, path, image, mask, noise, index),
-                unit=Fact(cards["BUNIT"], "card BUNIT") if "BUNIT" in cards else None,
-                path=str(path),
+                partial(_fill, images, image, mask, noise, plane.where),
+                unit=stated_unit(cards),
+                path=str(images.source) if isinstance(images.source, Path) else "",
                 place=place,
                 noise=weights,
+                weighted=is_weighted(cards) and not _role(image),
                 wcs=sky,
-                axis_ghz=ghz,
+                axis_ghz=plane.ghz,
                 in_cube=len(planes) > 1,
+                maybe_stokes=plane.maybe_stokes,
             )
         )
     return layers
 
 
-def _read_wcs(path: Path, hdu: Hdu) -> WCS:
-    with fits.open(path) as file:
-        header = file[hdu.number].header
-        # wcslib would replace a number written as text by its default, and go on.
-        for key in filter(_WCS_NUMBER.fullmatch, list(header)):
-            try:
-                header[key] = float(str(hdu.cards.get(key)))
-            except ValueError:
-                raise InputError(f"its WCS is damaged: {key} is not a number") from None
-        wcs = WCS(header, file)
-    wcs.wcs.set()
-    if wcs.has_celestial and not any(
-        key.startswith(("CDELT", "CD1_", "CD2_", "PC1_", "PC2_")) for key in hdu.cards
-    ):
-        raise InputError("its WCS has no pixel size; add the cards CDELT1 and CDELT2")
-    return wcs
-
-
 def _fill(
-    path: Path,
+    images: Images,
     image: Hdu,
     mask: Hdu | None,
     noise: Hdu | None,
@@ -130,20 +212,9 @@ def _fill(
     data: NDArray,
     noise_out: NDArray | None,
 ) -> None:
-    with tolerant(), fits.open(path, do_not_scale_image_data=True) as file:
-
-        def plane(hdu: Hdu) -> NDArray:
-            stored = file[hdu.number].section[index if len(_shape(hdu)) > 2 else ...]
-            scale, zero = (float(hdu.cards.get(*card)) for card in (("BSCALE", 1), ("BZERO", 0)))
-            values = stored if (scale, zero) == (1, 0) else stored * scale + zero
-            bad = hdu.cards.get("BLANK" if stored.dtype.kind != "f" else "BAD_DATA")
-            return values if bad is None else np.where(stored == bad, np.nan, values)
-
-        try:
-            data[...] = plane(image)
-            if mask is not None:
-                data[plane(mask) != 0] = np.nan
-            if noise is not None and noise_out is not None:
-                noise_out[...] = plane(noise)
-        except (ValueError, TypeError, KeyError, IndexError) as error:
-            raise InputError(f"its image is damaged ({error})") from None
+    with images.opened() as file:
+        data[...] = images.plane(file, image, index)
+        if mask is not None:
+            data[images.plane(file, mask, index) != 0] = np.nan
+        if noise is not None and noise_out is not None:
+            noise_out[...] = images.plane(file, noise, index)

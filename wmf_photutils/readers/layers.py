@@ -1,14 +1,18 @@
 """`Layer`: one band's map as it was found, in a file or in memory, before its pixels are read."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from .pixels import apply_noise, open_holes
+from ..errors import InputError, option
+from .cards import UNIT_CARDS, states
+from .pixels import apply_noise, blank_zeros, open_holes
 
 
 class Fact(NamedTuple):
@@ -16,6 +20,12 @@ class Fact(NamedTuple):
 
     value: Any
     source: str
+
+
+def stated_unit(cards: Mapping[str, Any], *first: str) -> Fact | None:
+    """Return the unit in the cards named `first`, or in any of the usual ones."""
+    key = next((key for key in (*first, *UNIT_CARDS) if states(cards, key)), None)
+    return None if key is None else Fact(cards[key], f"card {key}")
 
 
 @dataclass(eq=False)
@@ -43,12 +53,16 @@ class Layer:
         Where in the file it is.
     noise
         The power that turns its noise map into a variance, if it has one.
+    weighted
+        Whether its values are multiplied by its noise map, an inverse variance.
     wcs
         Two-dimensional and celestial, longitude first.
     axis_ghz
         Its frequency on a spectral axis.
     in_cube
         Whether it shares its header and file name with other bands.
+    maybe_stokes
+        "T", "Q" or "U" if it is one of three planes that could be these, or bands.
     """
 
     label: str
@@ -61,31 +75,64 @@ class Layer:
     path: str = ""
     place: str = ""
     noise: Fact | None = None
+    weighted: bool = False
     wcs: WCS | None = None
     axis_ghz: float | None = None
     in_cube: bool = False
+    maybe_stokes: str | None = None
 
     @property
     def is_healpix(self) -> bool:
         """Whether this is a HEALPix map."""
         return len(self.shape) == 1
 
-    def load_into(self, data: NDArray, variance: NDArray | None, factor: float = 1.0) -> None:
+    def warn(self, message: str) -> None:
+        """Issue a warning about this map."""
+        warnings.warn(f"{self.label}: {message}", AstropyUserWarning, stacklevel=2)
+
+    def load_into(
+        self, data: NDArray, variance: NDArray | None, factor: float = 1.0, *, keep_zeros: bool
+    ) -> None:
         """Write the map times `factor` into `data` with NaN holes, and its variance likewise."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.fill(data, variance if self.noise else None)
-        open_holes(data)
-        if variance is not None and self.noise:
-            apply_noise(data, variance, self.noise.value)
-            variance *= factor**2
+        noise = variance if self.noise else None
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            self.fill(data, noise)
+            open_holes(data)
+            if self.weighted:
+                self._remove_weight(data, noise)
+        if noise is not None and self.noise:
+            apply_noise(data, noise, self.noise.value)
+            noise *= factor**2
         elif variance is not None:
             variance[...] = 1
+        if not (keep_zeros or self.header.get("WMFSTACK")):
+            self._open_zeros(data)
         if factor != 1:
             data *= factor
 
-    def load(self, dtype: np.dtype, factor: float = 1.0) -> tuple[NDArray, NDArray | None]:
+    def load(
+        self, dtype: np.dtype, factor: float = 1.0, *, keep_zeros: bool
+    ) -> tuple[NDArray, NDArray | None]:
         """Return the map times `factor` on its own grid, and its variance if it has one."""
         data = np.empty(self.shape, dtype)
         variance = np.empty_like(data) if self.noise else None
-        self.load_into(data, variance, factor)
+        self.load_into(data, variance, factor, keep_zeros=keep_zeros)
         return data, variance
+
+    def _remove_weight(self, data: NDArray, weight: NDArray | None) -> None:
+        if weight is None or not self.noise or self.noise.value != -1:
+            raise InputError(
+                "it is temperature times weight (card WEIGHTED), and the TT weight is missing; "
+                "save the weight with it, or save it unweighted"
+            )
+        data /= weight
+        open_holes(data)
+
+    def _open_zeros(self, data: NDArray) -> None:
+        if (blank := blank_zeros(data)) is not None:
+            data[blank] = np.nan
+            keep = option("keep_zeros").replace("=", "=True in read_maps or MapStack.from_maps")
+            self.warn(
+                f"{100 * blank.mean():.3g} % of its pixels are exactly zero, and are taken as not "
+                f"observed; if they are data, give {keep}"
+            )

@@ -1,75 +1,132 @@
-"""Maps that are already in memory: NDData, quantities and arrays, singly or as cubes."""
+"""Maps that are already in memory: arrays, HDUs, and whatever holds an image and a WCS."""
 
 import os
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData, VarianceUncertainty
+from astropy.io import fits
+from astropy.nddata import VarianceUncertainty
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from ..errors import InputError, blaming
 from ..instruments.units import parse_unit
-from .axes import celestial_wcs, split_planes
-from .layers import Fact, Layer
+from .axes import split_planes
+from .cards import plain_cards
+from .fits_scan import Hdu, tolerant
+from .image_file import Images, image_layers
+from .layers import Fact, Layer, stated_unit
 from .pixels import unwrap
+from .sky_wcs import celestial_wcs, fits_wcs, header_wcs, with_stated_equinox
 
 _UNCERTAINTY_POWERS = {"std": 2, "var": 1, "ivar": -1}
+_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU, fits.BinTableHDU)
 
 
-def memory_layers(maps: Any, wcs: WCS | None) -> list[Layer]:
+def memory_layers(maps: Any, wcs: Any) -> list[Layer]:
     """Return the maps in one object, or in a list of them. A `wcs` replaces their own."""
-    single = isinstance(maps, NDData | np.ndarray | str) or not isinstance(maps, Iterable)
+    single = _is_one_map(maps)
     layers = []
     for number, item in enumerate([maps] if single else maps, 1):
         label = "the map" if single else f"map {number}"
         with blaming(label):
-            layers += _layers(item, label, wcs)
+            layers += _layers(item, label, fits_wcs(wcs))
     if not layers:
         raise InputError("there are no maps; give one for each band")
+    _drop_shared_rest_frequency(layers)
     return layers
+
+
+def _is_one_map(maps: Any) -> bool:
+    holds_array = hasattr(maps, "__array__") or hasattr(maps, "wcs")
+    whole = isinstance(maps, str | fits.HDUList) or _is_pair(maps)
+    return holds_array or whole or not isinstance(maps, Iterable)
+
+
+def _is_pair(item: Any) -> bool:
+    """Return whether this is (array, WCS) or (array, header), as reproject takes them."""
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], WCS | fits.Header)
+
+
+def _drop_shared_rest_frequency(layers: list[Layer]) -> None:
+    """Several bands are often given one band's WCS, whose frequency then tells nothing."""
+    for key in ("WCS RESTFRQ", "WCS RESTWAV"):
+        values = [layer.header.get(key) for layer in layers]
+        for layer, value in zip(layers, values, strict=True):
+            if values.count(value) > 1:
+                layer.header = {name: one for name, one in layer.header.items() if name != key}
 
 
 def _layers(item: Any, label: str, wcs: WCS | None) -> list[Layer]:
     if isinstance(item, str | os.PathLike):
         raise InputError("it is a file name; read files with read_maps")
-    image = item if isinstance(item, NDData) else None
-    values, unit, mask = unwrap(item if image is None else image.data)
+    if isinstance(item, (fits.HDUList, *_HDUS)):
+        return _hdu_layers(item if isinstance(item, fits.HDUList) else [item], label, wcs)
+    if _is_pair(item):
+        array, own = item
+        meta, own = (own, None) if isinstance(own, fits.Header) else (None, own)
+    else:
+        is_array = isinstance(item, np.ndarray) or not hasattr(item, "wcs")
+        array, own = item if is_array else item.data, getattr(item, "wcs", None)
+        meta = getattr(item, "header", None) or getattr(item, "meta", None)
+    values, unit, mask = unwrap(array)
     if values.ndim < 2 or values.dtype.kind not in "fiu":
         raise InputError(
             f"it must be an image or cube of real numbers, not {values.dtype} of shape "
             f"{values.shape}; HEALPix arrays go into a HealpixStack"
         )
-    header: dict[str, Any] = {}
+    with tolerant():
+        header = plain_cards(meta)
+    if wcs is None:
+        wcs = _own_wcs(own, meta, header)
+    if wcs is not None:
+        header |= {"WCS RESTFRQ": wcs.wcs.restfrq, "WCS RESTWAV": wcs.wcs.restwav}
     masks = [] if mask is None else [mask]
-    noise, power = None, None
-    if image is not None:
-        unit, wcs = image.unit, image.wcs if wcs is None else wcs
-        if isinstance(image.meta, Mapping) or hasattr(image.meta, "cards"):
-            header = {str(key).upper(): value for key, value in image.meta.items()}
-        if image.mask is not None:
-            masks.append(_like(values, np.asarray(image.mask, bool), "mask"))
-        if image.uncertainty is not None and image.uncertainty.array is not None:
-            noise, power = _noise(image.uncertainty)
-            noise = _like(values, noise, "uncertainty")
+    if not isinstance(item, np.ndarray) and getattr(item, "mask", None) is not None:
+        masks.append(_like(values, np.asarray(item.mask, bool), "mask"))
+    noise, power = _noise(getattr(item, "uncertainty", None), values)
     sky, planes = celestial_wcs(wcs), split_planes(wcs, values.shape)
     return [
         Layer(
-            f"{label}, plane {number}" if len(planes) > 1 else label,
+            f"{label}, plane {plane.channel + 1}" if len(planes) > 1 else label,
             header,
-            values[index].shape,
+            values[plane.where].shape,
             values.dtype,
-            partial(_fill, values, masks, noise, index),
-            unit=_unit(unit, header),
+            partial(_fill, values, masks, noise, plane.where),
+            unit=_unit(getattr(item, "unit", None) or unit, header),
             noise=None if power is None else Fact(power, "uncertainty"),
             wcs=sky,
-            axis_ghz=ghz,
+            axis_ghz=plane.ghz,
             in_cube=len(planes) > 1,
+            maybe_stokes=plane.maybe_stokes,
         )
-        for number, (index, ghz) in enumerate(planes, 1)
+        for plane in planes
     ]
+
+
+def _own_wcs(own: Any, meta: Any, cards: dict[str, Any]) -> WCS | None:
+    if (wcs := fits_wcs(own)) is not None:
+        return with_stated_equinox(wcs, cards)
+    if "CTYPE1" not in cards:
+        return None
+    if not isinstance(meta, fits.Header):
+        plain = {key: one for key, one in cards.items() if isinstance(one, str | int | float)}
+        with warnings.catch_warnings(action="ignore"):
+            meta = fits.Header({key: one for key, one in plain.items() if len(key) <= 8})
+    return header_wcs(meta, cards)
+
+
+def _hdu_layers(file: Any, label: str, wcs: WCS | None) -> list[Layer]:
+    with tolerant():
+        hdus = [Hdu(plain_cards(hdu.header), number, 0) for number, hdu in enumerate(file)]
+    if not (layers := image_layers(Images(file, hdus, label))):
+        raise InputError("it holds no image; read HEALPix files with read_maps")
+    for layer in layers if wcs is not None else ():
+        layer.wcs = celestial_wcs(wcs)
+    return layers
 
 
 def _like(values: NDArray, other: NDArray, name: str) -> NDArray:
@@ -78,22 +135,25 @@ def _like(values: NDArray, other: NDArray, name: str) -> NDArray:
     return np.broadcast_to(other, values.shape)
 
 
-def _noise(uncertainty: Any) -> tuple[NDArray, int]:
-    if uncertainty.uncertainty_type in _UNCERTAINTY_POWERS:
-        return np.asarray(uncertainty.array), _UNCERTAINTY_POWERS[uncertainty.uncertainty_type]
-    try:
-        return uncertainty.represent_as(VarianceUncertainty).array, 1
-    except (TypeError, AttributeError):
-        raise InputError(
-            "its uncertainty is of an unknown kind; give a StdDevUncertainty, "
-            "VarianceUncertainty or InverseVariance"
-        ) from None
+def _noise(uncertainty: Any, values: NDArray) -> tuple[NDArray | None, int | None]:
+    if uncertainty is None or uncertainty.array is None:
+        return None, None
+    if uncertainty.uncertainty_type not in _UNCERTAINTY_POWERS:
+        try:
+            uncertainty = uncertainty.represent_as(VarianceUncertainty)
+        except (TypeError, AttributeError):
+            raise InputError(
+                "its uncertainty is of an unknown kind; give a StdDevUncertainty, "
+                "VarianceUncertainty or InverseVariance"
+            ) from None
+    noise = _like(values, np.asarray(uncertainty.array), "uncertainty")
+    return noise, _UNCERTAINTY_POWERS[uncertainty.uncertainty_type]
 
 
 def _unit(unit: Any, header: dict[str, Any]) -> Fact | None:
     stated = header.get("BUNIT")
     if unit is None:
-        return Fact(stated, "card BUNIT") if stated else None
+        return stated_unit(header)
     # astropy has no K_RJ, so such a map reaches CCDData as plain K with its card left in meta.
     if isinstance(stated, str) and "RJ" in stated.upper() and parse_unit(stated).unit == unit:
         return Fact(stated, "card BUNIT")

@@ -8,8 +8,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..errors import InputError
-from ..frames import parse_frame, parse_ordering
+from ..errors import InputError, option
+from ..frames import healpix_frame, parse_ordering
 from ..instruments.beams import Beam, GaussianBeam
 from ..instruments.instrument import Instrument
 from ..instruments.quantities import positive
@@ -29,6 +29,21 @@ class Given:
     unit: MapUnit | None = None
     frame: str | None = None
     ordering: str | None = None
+    parent_nside: int | None = None
+    interpolation: str | None = None
+    keep_zeros: bool = False
+
+
+def option_set_to(name: str, value: str) -> str:
+    """Return an option with a value as the user would write it, in Python or under ``wmf``."""
+    written = option(name)
+    return f'{written}"{value}"' if written.endswith("=") else f"{written} {value}"
+
+
+def as_instruments(instrument: Any) -> tuple[Instrument, ...]:
+    """Return the instruments that an option names, each once."""
+    named = (Instrument.load(one) for one in listed(instrument) if one is not None)
+    return tuple(dict.fromkeys(named))
 
 
 def share_out(
@@ -41,36 +56,43 @@ def share_out(
     unit: Any = None,
     frame: Any = None,
     ordering: Any = None,
+    parent_nside: Any = None,
+    interpolation: Any = None,
+    keep_zeros: bool = False,
 ) -> list[Given]:
     """Return the options of each of `count` maps."""
     if fwhm is not None and beams is not None:
-        raise InputError("give --fwhm or --beams, not both")
+        raise InputError(f"give {option('fwhm')} or {option('beams')}, not both")
+    if parent_nside is None and interpolation not in (None, "bilinear"):
+        raise InputError(f"{option('interpolation')} needs {option('parent_nside')} too")
 
     def each(name: str, value: Any, parse: Callable[[Any], Any]) -> list[Any]:
-        items = [None if item is None else parse(item) for item in _listed(value)]
+        items = [None if item is None else parse(item) for item in listed(value)]
         if len(items) == 1 and (name != "frequencies" or value is None):
             return items * count
         if len(items) != count:
             raise InputError(
-                f"--{name} has {len(items)} value{'s' * (len(items) != 1)} for {count} "
+                f"{option(name)} has {len(items)} value{'s' * (len(items) != 1)} for {count} "
                 f"map{'s' * (count != 1)}; give one for each map, in the same order"
             )
         return items
 
-    instruments = tuple(
-        dict.fromkeys(Instrument.load(one) for one in _listed(instrument) if one is not None)
-    )
+    instruments = as_instruments(instrument)
     columns = (
         each("frequencies", frequencies, _frequency),
         each("beams", beams, _beam) if fwhm is None else each("fwhm", fwhm, _width),
         each("unit", unit, parse_unit),
-        each("frame", frame, parse_frame),
+        each("frame", frame, lambda name: healpix_frame(name, {})),
         each("ordering", ordering, parse_ordering),
+        each("parent_nside", parent_nside, _nside),
+        each("interpolation", interpolation, _interpolation),
+        [bool(keep_zeros)] * count,
     )
     return [Given(instruments, *row) for row in zip(*columns, strict=True)]
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
+    """Return the values of an option that takes one or several."""
     several = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
     return list(value) if several else [value]
 
@@ -84,16 +106,32 @@ def one_number(value: Any, unit: u.UnitBase, name: str) -> float:
 
 
 def _frequency(value: Any) -> float:
-    ghz = one_number(value, u.GHz, "frequencies")
+    ghz = one_number(value, u.GHz, option("frequencies"))
     if ghz > _HIGHEST_GHZ:
-        raise InputError(f"--frequencies is in GHz, and {ghz:g} is too high; is it in Hz or MHz?")
+        raise InputError(
+            f"{option('frequencies')} is in GHz, and {ghz:g} is too high; is it in Hz or MHz?"
+        )
     return ghz
+
+
+def _nside(value: Any) -> int:
+    whole = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (whole and 1 <= value < 2**29 and value == int(value)):
+        raise InputError(f"{option('parent_nside')} must be an Nside such as 512, got {value!r}")
+    return int(value)
+
+
+def _interpolation(value: Any) -> str:
+    name = str(value).lower().removesuffix("-neighbor")
+    if name not in ("bilinear", "nearest"):
+        raise InputError(f"{option('interpolation')} must be bilinear or nearest, got {value!r}")
+    return name
 
 
 def _width(value: Any) -> Beam | float:
     unit = getattr(value, "unit", u.one)
     if unit in (u.one, u.pix) and not isinstance(value, str):
-        return one_number(value, unit, "fwhm")
+        return one_number(value, unit, option("fwhm"))
     return GaussianBeam(value)
 
 
@@ -101,7 +139,10 @@ def _beam(value: Any) -> Beam:
     if isinstance(value, Beam):
         return value
     if not isinstance(value, str | os.PathLike):
-        raise InputError(f"beams takes Beam objects or files of b_ell, got {value!r}; or give fwhm")
+        raise InputError(
+            f"{option('beams')} takes Beam objects or files of b_ell, got {value!r}; or give "
+            + option("fwhm")
+        )
     from ..instruments.beam_files import read_beam
 
     return read_beam(value)

@@ -1,6 +1,6 @@
 """Pixel values: every way of marking a hole becomes NaN, and every noise map a variance."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import astropy.units as u
@@ -14,13 +14,25 @@ from ..errors import InputError
 CHUNK = 2**20
 # HEALPix marks holes with -1.6375e30. This also catches it after a change of unit.
 _UNSEEN_BELOW = -1e20
+# A value this far below a map's largest was computed, not measured.
+_UNDERFLOW = 1e-25
+# In a map that is not rounded, the least value stands at most this often.
+_BY_CHANCE = 4
 # The power that turns a noise column or extension into a variance, in order of preference.
 NOISE_POWERS = {
     **dict.fromkeys(["II_COV", "VARIANCE", "VAR"], 1),
-    **dict.fromkeys(["SIGMA", "ERROR", "ERR", "SERROR", "RMS", "UNCERT"], 2),
+    # Herschel's errors are the scatter of the samples in a pixel: noisy, and high on sources.
+    "COVERAGE": -1,
+    **dict.fromkeys(["SIGMA", "ERROR", "ERR", "SERROR", "RMS", "UNCERT", "STDEV", "STDDEV"], 2),
     **dict.fromkeys(["IVAR", "INVVAR", "WEIGHT", "WEIGHTS", "WHT"], -1),
     **dict.fromkeys(["N_OBS", "NOBS", "HITS", "HIT", "NHITS", "N_HITS"], -1),
 }
+
+
+def noise_name(name: Any, cards: Mapping[str, Any]) -> str:
+    """Return a column's or an extension's name as `NOISE_POWERS` would have it."""
+    name = str(name).strip().upper()
+    return "WEIGHT" if name == "TT" and {"WEIGHTED", "ISWEIGHT"} & cards.keys() else name
 
 
 def chunks(length: int, step: int = CHUNK) -> Iterator[slice]:
@@ -50,6 +62,38 @@ def open_holes(values: NDArray) -> None:
     for part in (flat[piece] for piece in chunks(flat.size)):
         if has_marked_holes(part):
             part[(part < _UNSEEN_BELOW) | (part == np.inf)] = np.nan
+
+
+def blank_zeros(values: NDArray) -> NDArray | None:
+    """Return which pixels are zero because nothing was observed there, if any are.
+
+    Measured values can be zero too, in a map of rounded numbers, but then they come in runs no
+    longer than those of the values next to zero.
+    """
+    flat = values.reshape(-1)
+    if sum(np.count_nonzero(flat[piece] == 0) for piece in chunks(flat.size)) < 3:
+        return None
+    least, most = np.inf, 0.0
+    for size in (np.abs(flat[piece]) for piece in chunks(flat.size)):
+        least = min(least, size.min(where=size > 0, initial=np.inf))
+        most = max(most, size.max(where=size > 0, initial=0))
+    # An empty map has nothing else, and the tails of a model without noise underflow.
+    if most == 0 or least < _UNDERFLOW * most:
+        return None
+    zeros, nearest = flat == 0, (flat == least) | (flat == -least)
+    lengths = _run_lengths(zeros)
+    long = lengths > 2 * _run_lengths(nearest).max()
+    if not long.any():
+        return None
+    if np.count_nonzero(nearest) > _BY_CHANCE:
+        zeros[zeros] = np.repeat(long, lengths)
+    return zeros.reshape(values.shape)
+
+
+def _run_lengths(flags: NDArray) -> NDArray:
+    """Return the length of each run of true values."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return edges[1::2] - edges[::2]
 
 
 def apply_noise(data: NDArray, noise: NDArray, power: int) -> None:
