@@ -16,6 +16,7 @@ from ..readers.layers import Fact, Layer
 from ..readers.options import Given, share_out
 from ..readers.stokes import without_polarisation
 from .common_grid import own_window
+from .cylinder import recentred
 from .regrid import FlatGrid
 from .stacking import pixel_of
 from .window import SamplingWindow
@@ -139,6 +140,7 @@ def _describe(layer: Layer, given: Given, pixel_window: bool) -> MapDescription:
             grid = f"HEALPix, Nside {isqrt(layer.shape[0] // 12)}"
         else:
             grid = f"{layer.shape[1]} x {layer.shape[0]}"
+            layer.wcs = recentred(layer.wcs, (layer.shape[0], layer.shape[1]))
         facts = settle(layer, given, pixel_of)
         if (template := facts.pop(TEMPLATE, None)) and template.value.bandpass:
             facts["bandpass"] = Fact(template.value.bandpass, "its instrument")

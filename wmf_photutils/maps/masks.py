@@ -16,6 +16,7 @@ from ..readers.facts import stated_grid
 from ..readers.layers import Layer
 from ..readers.mask_file import read_mask
 from ..readers.pixels import unwrap
+from .cylinder import recentred
 from .regrid import FlatGrid, move_flat, project_healpix
 from .regrid_healpix import HealpixGrid, move_healpix
 
@@ -45,7 +46,9 @@ def _array_mask(mask: Any, shape: tuple[int, ...]) -> NDArray:
         mask.data if holds_array and not isinstance(mask, np.ndarray) else mask
     )
     if values.shape not in (shape[1:], shape):
-        raise InputError(f"the mask has shape {values.shape}, but the maps have {shape[1:]}")
+        raise InputError(
+            f"the mask has shape {values.shape}, and must be a boolean array of shape {shape[1:]}"
+        )
     if values.dtype.kind not in "biuf":
         raise InputError(f"{option('mask')} takes a boolean array or a file, not {values.dtype}")
     left_out = values.astype(bool, copy=False)
@@ -56,7 +59,7 @@ def _array_mask(mask: Any, shape: tuple[int, ...]) -> NDArray:
                 "the mask has fractional values, but must be true where pixels are left out; "
                 + remedy
             )
-        if left_out.mean() > 0.5:
+        if 0.5 < left_out.mean() < 1:
             message = f"the mask is 1 on {left_out.mean():.0%} of the pixels, which are left out"
             warnings.warn(f"{message}; {remedy}", AstropyUserWarning, stacklevel=2)
     return left_out if hidden is None else left_out | hidden
@@ -78,7 +81,8 @@ def _on_grid(keep: NDArray, layer: Layer, stack: Any) -> NDArray:
             return project_healpix(keep, None, grid, FlatGrid(stack.wcs, stack.shape))[0]
     elif not on_sphere:
         if layer.wcs is not None and stack.wcs is not None:
-            own, flat = FlatGrid(layer.wcs, keep.shape), FlatGrid(stack.wcs, stack.shape)
+            own = FlatGrid(recentred(layer.wcs, (len(keep), keep.shape[1])), keep.shape)
+            flat = FlatGrid(stack.wcs, stack.shape)
             return keep if own.matches(flat) else move_flat(keep, None, own, flat)[0]
         if keep.shape == stack.shape:
             return keep

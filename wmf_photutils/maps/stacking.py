@@ -18,6 +18,7 @@ from ..readers.layers import Layer
 from ..readers.options import Given, one_number, share_out
 from ..readers.stokes import without_polarisation
 from .common_grid import Entry, flat_maps, healpix_maps
+from .cylinder import recentred
 from .regrid import FlatGrid
 
 _NOMINAL_PIXEL = 1 * u.arcmin
@@ -70,6 +71,8 @@ def stack_layers(
 ) -> dict[str, Any]:
     """Return the arguments of a `HealpixStack` if all layers are HEALPix, else of a `MapStack`."""
     flat = [layer for layer in layers if not layer.is_healpix]
+    for layer in flat:
+        layer.wcs = recentred(layer.wcs, (layer.shape[0], layer.shape[1]))
     _share_wcs(flat, len(layers))
     _check_grid_options(layers, given)
     if pixel_scale is None and flat and "WMFPIXEL" in flat[0].header:
