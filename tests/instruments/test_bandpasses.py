@@ -105,6 +105,12 @@ def test_each_form_in_an_instrument_file(tmp_path):
         assert_allclose(band.bandpass.describe()["ghz"], nodes["ghz"])
 
 
+def test_a_blank_cell_is_named(tmp_path):
+    (tmp_path / "pass.csv").write_text("frequency,transmission\n130,1\n150,\n170,1\n")
+    with pytest.raises(InputError, match=r"pass\.csv: data row 2 needs"):
+        Bandpass.read(tmp_path / "pass.csv")
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

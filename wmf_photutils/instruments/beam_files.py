@@ -96,6 +96,11 @@ def read_transmission(source: TableLike) -> tuple[u.Quantity, NDArray]:
         if not unit.is_equivalent(u.GHz, u.spectral()):
             raise InputError(f"column {x!r} needs a unit of frequency or wavelength: '{x} [GHz]'")
         axis, transmission = numbers(table, x).ravel(), numbers(table, y).ravel()
+        if (blank := np.isnan(axis + transmission)).any():
+            raise InputError(
+                f"data row {np.argmax(blank) + 1} needs a frequency and a transmission; fill it "
+                "in or remove the row"
+            )
         # A spectrometer's table starts at zero frequency, where nothing passes.
         kept = axis != 0
         return (axis[kept] * unit).to(u.GHz, u.spectral()), transmission[kept]

@@ -130,7 +130,7 @@ def fitted_sums(results: Table, model: ImagePSF, fit_shape: int, holes: NDArray)
     boxes = apertures.RectangularAperture(np.ceil(start - 0.5), width, height).to_mask(
         method="center"
     )
-    sums = {}
+    sums: dict[int, PixelSum] = {}
     for members in group_members(groups_of(results)):
         # photutils counts a pixel once for each box that holds it.
         pixels = np.concatenate([_masked_sum(boxes[row], holes).pixels for row in members])
