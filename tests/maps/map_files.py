@@ -2,6 +2,7 @@
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.modeling.physical_models import BlackBody
 from astropy.wcs import WCS
@@ -81,3 +82,9 @@ def patch_card(path, key, value):
     raw = path.read_bytes()
     start = raw.rindex(f"{key:<8}=".encode())
     path.write_bytes(raw[:start] + f"{key:<8}= {value:>20}".ljust(80).encode() + raw[start + 80 :])
+
+
+def sky_of(wcs, shape, frame):
+    """Return the positions of a grid's pixels, whose frame is known to be `frame`."""
+    lon, lat = wcs.pixel_to_world_values(*np.indices(shape)[::-1])
+    return SkyCoord(lon, lat, unit="deg", frame=frame)

@@ -9,7 +9,7 @@ from astropy.nddata import CCDData, VarianceUncertainty
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.maps.map_files import flat_wcs, gaussian_area, write_healpix, write_image
-from wmf_photutils import InputError, MapStack, read_maps
+from wmf_photutils import GaussianBeam, InputError, MapStack, read_maps
 from wmf_photutils.filters.radial import radial_profile
 
 SOURCE = SkyCoord(40.13, -29.92, unit="deg")
@@ -163,3 +163,42 @@ def test_healpix_joins_a_flat_map(tmp_path):
     for band in (0, 1):
         model = expected(stack, band, distances(wcs, SHAPE), 6).ravel()
         assert model @ stack.data[band].ravel() / (model @ model) == pytest.approx(1, abs=0.01)
+
+
+def test_a_sharp_flat_band_keeps_its_grid():
+    wcs, shape = flat_wcs((90, 100), pixel=0.04), (90, 100)
+    sharp = CCDData(gaussian(distances(wcs, shape), 0.12), unit="K", wcs=wcs)
+    options = TWO | {"fwhm": [0.25, 0.12] * u.deg, "keep_zeros": True}
+    refined = []
+    # The response is the mean one over a source's places within a coarse pixel.
+    for shift in ([0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]):
+        coarse = SKY.deepcopy()
+        coarse.wcs.crpix += shift
+        broad = CCDData(gaussian(distances(coarse, SHAPE), 0.25), unit="K", wcs=coarse)
+        stack = MapStack.from_maps([broad, sharp], **options)
+        assert_array_equal(stack.data[1], sharp.data)
+        refined.append(stack.data[0])
+    model = expected(stack, 0, distances(wcs, shape), 0.25)
+    assert_allclose(np.mean(refined, axis=0), model, atol=2e-3)
+
+
+@pytest.mark.parametrize(("nside", "ordering"), [(32, "NESTED"), (32, "RING"), (64, "RING")])
+def test_a_sharp_healpix_band_keeps_its_nside(tmp_path, nside, ordering):
+    """The coarse band's beam gains just what its map has lost against the fine one's."""
+    lmax = 32
+    real, imaginary = np.random.default_rng(0).normal(size=(2, healpy.Alm.getsize(lmax)))
+    sky = healpy.alm2map(real + 1j * imaginary, 128)
+    coarse, fine = (healpy.ud_grade(sky, n) for n in (16, nside))
+    stored = healpy.reorder(fine, inp="RING", out=ordering)
+    paths = [
+        write_healpix(tmp_path / "a.fits", coarse),
+        write_healpix(tmp_path / "b.fits", stored, ORDERING=ordering),
+    ]
+    stack = read_maps(paths, frequencies=[30, 44] * u.GHz, fwhm=[12, 4] * u.deg)
+    assert_array_equal(stack.data, [healpy.ud_grade(coarse, nside, order_out=ordering), stored])
+    copied, own = (healpy.map2alm(healpy.ud_grade(one, nside), lmax=lmax) for one in (coarse, fine))
+    ell = np.arange(2, lmax + 1)
+    extra = stack.bands[0].beam.transfer(ell) / GaussianBeam(12 * u.deg).transfer(ell)
+    measured = (healpy.alm2cl(copied, own) / healpy.alm2cl(own))[ell]
+    assert_allclose(extra, measured, atol=0.03)
+    assert np.mean(extra - measured) == pytest.approx(0, abs=0.005)

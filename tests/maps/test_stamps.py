@@ -7,6 +7,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 from photutils.aperture import ApertureStats, CircularAperture, aperture_photometry
@@ -115,3 +116,12 @@ def test_sky_positions_beat_another_grids_pixels():
     field, table = turned_field(), find_peaks(np.diag([0, 1.0, 0]), 0.5)
     table["ra"], table["dec"] = CENTER.icrs.ra.deg, CENTER.icrs.dec.deg
     assert_allclose(locate(field, table), locate(field, CENTER))
+
+
+def test_a_frame_in_the_meta_does_not_move_pixel_positions():
+    field = wmf.simulate_field(seed=0, shape=64)
+    table = Table({"x_init": [10.0], "y_init": [20.0]}, meta={"EQUINOX": 1950})
+    assert_allclose(locate(field, table), [[10, 20]], atol=1e-6)
+    table["ra"], table["dec"] = [10.0], [100.0]
+    with pytest.raises(wmf.InputError, match="not on the sky"):
+        locate(field, table)

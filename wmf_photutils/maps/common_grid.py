@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import isqrt, prod
+from math import isqrt
 from statistics import mode
 from typing import Any
 
@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from ..errors import InputError, blaming, option
 from ..frames import at_j2000, frame_of, same_frame
 from ..instruments.bands import Band
-from ..memory import require_memory
 from ..readers.facts import Facts
 from ..readers.layers import Layer
 from ..readers.options import Given, option_set_to
+from .allocation import allocate
 from .regrid import FlatGrid, in_frame_of, interpolated_window, move_flat, project_healpix
 from .regrid_healpix import HealpixGrid, move_healpix, refinement_transfer, rotation_window
 from .window import SamplingWindow
@@ -92,15 +92,6 @@ def _coarsest_useful(entries: Sequence[Entry], sides: Sequence[float]) -> list[i
     return [i for i, side in enumerate(sides) if best / _SAME_SIZE < side <= best]
 
 
-def _allocate(entries: list[Entry], shape: tuple[int, ...]) -> tuple[NDArray, NDArray | None]:
-    dtype = np.result_type(np.float32, *(entry.layer.dtype for entry in entries))
-    has_noise = any(entry.layer.noise for entry in entries)
-    n_bytes = len(entries) * prod(shape) * dtype.itemsize * (1 + has_noise)
-    require_memory(n_bytes, "holding the maps", "give fewer bands, or smaller or coarser maps")
-    data = np.empty((len(entries), *shape), dtype)
-    return data, np.empty_like(data) if has_noise else None
-
-
 def healpix_maps(entries: list[Entry]) -> dict[str, Any]:
     """Return the data, variance, frame and ordering of HEALPix bands on one grid."""
     grids = []
@@ -110,7 +101,7 @@ def healpix_maps(entries: list[Entry]) -> dict[str, Any]:
     best = [grids[i] for i in _coarsest_useful(entries, [1 / grid.nside for grid in grids])]
     frame = mode(at_j2000(grid.frame) for grid in grids)
     target = HealpixGrid(best[0].nside, mode(grid.nested for grid in best), frame)
-    data, variance = _allocate(entries, (12 * target.nside**2,))
+    data, variance = allocate([entry.layer for entry in entries], (12 * target.nside**2,))
     for i, (entry, grid) in enumerate(zip(entries, grids, strict=True)):
         noise = None if variance is None else variance[i]
         with blaming(entry.layer.label):
@@ -156,7 +147,7 @@ def _flat_target(entries: list[Entry]) -> FlatGrid:
 def flat_maps(entries: list[Entry]) -> dict[str, Any]:
     """Return the data, variance, WCS and window of bands on one flat grid."""
     target = _flat_target(entries)
-    data, variance = _allocate(entries, target.shape)
+    data, variance = allocate([entry.layer for entry in entries], target.shape)
     windows, moved_areas = [], {}
     for i, entry in enumerate(entries):
         with blaming(entry.layer.label):

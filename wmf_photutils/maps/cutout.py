@@ -14,10 +14,9 @@ from ..frames import ECLIPTIC, as_frame, frame_of, same_frame
 from ..instruments.bands import Band
 from ..instruments.quantities import positive
 from ..memory import require_memory
-from ..readers.pixels import CHUNK, chunks
 from ..readers.sky_wcs import celestial_wcs
 from .flat import MapStack
-from .regrid import FlatGrid, in_frame_of, interpolated_window, sample_healpix
+from .regrid import STRIP, FlatGrid, in_frame_of, interpolated_window, sample_healpix
 from .regrid_healpix import HealpixGrid
 
 USUAL_SIZE = 20 * u.deg
@@ -155,7 +154,7 @@ def _sample(sky: Sky, target: FlatGrid, method: str) -> NDArray:
     copied = 8 * len(layers) * len(layers[0])
     by_reproject = method == "reproject" and copied <= _MOST_BYTES_COPIED
     by_reproject = by_reproject and _reproject_can_serve(grid, target)
-    temporary = min(ny * nx, CHUNK // 2) * (_BYTES_A_PIXEL + _BYTES_A_VALUE * len(layers))
+    temporary = min(ny * nx, STRIP) * (_BYTES_A_PIXEL + _BYTES_A_VALUE * len(layers))
     require_memory(
         8 * len(layers) * ny * nx + temporary + copied * by_reproject,
         f"a cutout of {ny} x {nx} pixels",
@@ -163,8 +162,7 @@ def _sample(sky: Sky, target: FlatGrid, method: str) -> NDArray:
     )
     columns = np.array(layers, float).T if by_reproject else None
     values = np.empty((len(layers), ny, nx))
-    for rows in chunks(ny, CHUNK // 2 // nx):
-        strip = FlatGrid(target.wcs[rows, :], (rows.stop - rows.start, nx))
+    for rows, strip in target.strips():
         if columns is None:
             values[:, rows] = sample_healpix(layers, grid, strip)
         else:

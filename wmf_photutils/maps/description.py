@@ -14,7 +14,9 @@ from ..readers.facts import TEMPLATE, Facts, settle
 from ..readers.files import Paths, file_layers, pair_files
 from ..readers.layers import Fact, Layer
 from ..readers.options import Given, share_out
+from ..readers.pixels import pieces
 from ..readers.stokes import without_polarisation
+from .allocation import allocate
 from .common_grid import own_window
 from .cylinder import recentred
 from .regrid import FlatGrid
@@ -152,11 +154,13 @@ def _describe(layer: Layer, given: Given, pixel_window: bool) -> MapDescription:
         elif not layer.is_healpix:
             facts["frame"] = Fact(None, "it has no celestial WCS; add one")
         facts["window"] = _window(layer, given, facts, pixel_window)
-        data, _ = layer.load(np.result_type(np.float32, layer.dtype), keep_zeros=given.keep_zeros)
+        data, noise = allocate([layer], layer.shape)
+        layer.load_into(data[0], None if noise is None else noise[0], keep_zeros=given.keep_zeros)
     except InputError as error:
         return MapDescription(layer.label, error=f"{layer.label}: {error}")
     facts["noise"] = Fact("uniform", "no hit count or variance")
     if layer.noise:
         facts["noise"] = Fact("varies", layer.noise.source)
-    facts["coverage"] = Fact(np.count_nonzero(np.isfinite(data)) / data.size, "pixel values")
+    observed = sum(np.count_nonzero(np.isfinite(part)) for part in pieces(data))
+    facts["coverage"] = Fact(observed / data.size, "pixel values")
     return MapDescription(layer.label, {"grid": Fact(grid, layer.place), **facts})

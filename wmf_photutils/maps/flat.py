@@ -93,7 +93,7 @@ class MapStack:
 
     @classmethod
     def read(cls, paths: Paths, **options: Any) -> "MapStack":
-        """Read FITS images or cubes. The `options` are those of `read_maps`."""
+        """Read FITS images or cubes. The `options` are those of `read_maps`; see `write` too."""
         layers = all_layers(paths)
         if all(layer.is_healpix for layer in layers):
             raise InputError(f"{layers[0].label}: it is a HEALPix map; use HealpixStack.read")
@@ -172,7 +172,8 @@ class MapStack:
             maps, inputs, keep_zeros = maps._exact_images(), maps.inputs, True
         layers = memory_layers(maps, wcs)
         made = stack_objects(layers, options | {"keep_zeros": keep_zeros}, pixel_scale)
-        return cls(**made | {"inputs": inputs})
+        made["inputs"] = inputs
+        return cls(**made)
 
     def _exact_images(self) -> list[CCDData]:
         """Return the bands with their beams as objects, which cards would round."""
@@ -241,14 +242,32 @@ class MapStack:
         Parameters
         ----------
         path : path-like
-            The file. See `read_maps` for an example.
+            The file.
         overwrite : bool, optional
             Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> import wmf_photutils as wmf
+        >>> with TemporaryDirectory() as folder:
+        ...     wmf.simulate_field(seed=0, shape=64).write(f"{folder}/field.fits")
+        ...     wmf.MapStack.read(f"{folder}/field.fits")
+        <MapStack of K, Ka, Q, V, W: 64 x 64 pixels>
         """
         write_images(self, path, overwrite=overwrite)
 
     def with_pixel_window(self) -> Self:
-        """Return a copy whose beams include the mean over a pixel, as in maps made by binning."""
+        """Return a copy whose beams include the mean over a pixel, as in maps made by binning.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import wmf_photutils as wmf
+        >>> plain = wmf.MapStack.from_maps(np.ones((32, 32)), fwhm=3)
+        >>> print(f"{plain.with_pixel_window().bands[0].beam.fwhm / plain.pixel_scale:.1f}")
+        3.1
+        """
         if self.window != SamplingWindow():
             raise InputError("these maps record the smoothing by their pixels already")
         transfer = SamplingWindow(pixel=pixel_side(self)).transfer

@@ -82,7 +82,19 @@ class HealpixStack:
 
     @classmethod
     def read(cls, paths: Paths, **options: Any) -> "HealpixStack":
-        """Read HEALPix FITS files, one for each band. The `options` are those of `read_maps`."""
+        """Read HEALPix FITS files, one for each band. The `options` are those of `read_maps`.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> import healpy
+        >>> import numpy as np
+        >>> import wmf_photutils as wmf
+        >>> with TemporaryDirectory() as folder:
+        ...     healpy.write_map(f"{folder}/wmap_W.fits", np.ones(3072), dtype=float)
+        ...     wmf.HealpixStack.read(f"{folder}/wmap_W.fits", instrument="wmap", unit="mK")
+        <HealpixStack of W: Nside 16, galactic>
+        """
         layers = all_layers(paths)
         if flat := [layer for layer in layers if not layer.is_healpix]:
             raise InputError(f"{flat[0].label}: it is a flat map, not HEALPix; use MapStack.read")
@@ -99,7 +111,7 @@ class HealpixStack:
         size: u.Quantity = USUAL_SIZE,
         shape: int | tuple[int, int] | None = None,
         *,
-        method: str = "shared",
+        method: str = "reproject",
     ) -> MapStack:
         """Cut a flat field out of every band, by bilinear interpolation.
 
@@ -122,6 +134,14 @@ class HealpixStack:
         Returns
         -------
         `MapStack`
+
+        Examples
+        --------
+        >>> import wmf_photutils as wmf
+        >>> from astropy.wcs import WCS
+        >>> wcs = WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -0.5, "CDELT2": 0.5})
+        >>> wmf.simulate_sky(seed=0, nside=16).cutout(wcs, shape=(20, 30))
+        <MapStack of K, Ka, Q, V, W: 20 x 30 pixels>
         """
         return cut_field(self, center, size, shape, method)
 

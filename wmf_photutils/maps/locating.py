@@ -12,23 +12,17 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..tables.columns import numbers
 from ..tables.files import read_table
-from ..tables.positions import row_positions
+from ..tables.positions import NoPositionsError, pixel_columns, row_positions
 from ..tables.readers import read_positions
 from .flat import MapStack
 from .geometry import pixel_positions, sky_positions
 from .healpix import HealpixStack
 
-# As photutils names them, in its finders and catalogues, its photometry and `find_peaks`.
-_PIXEL_COLUMNS = [
-    (f"x{ending}", f"y{ending}")
-    for ending in ("_centroid", "centroid", "_fit", "_center", "center", "_peak")
-]
-
 
 def locate(stack: MapStack | HealpixStack, positions: Any) -> NDArray:
     """Return a table's or a SkyCoord's positions as pixel (x, y), or for HEALPix as directions."""
     if isinstance(stack, MapStack) and stack.wcs is None:
-        pixels = None if isinstance(positions, SkyCoord) else _pixel_columns(_as_table(positions))
+        pixels = None if isinstance(positions, SkyCoord) else _pixels(_as_table(positions))
         if pixels is None:
             raise InputError("the maps have no WCS, so positions need x_centroid and y_centroid")
         return pixels
@@ -51,7 +45,7 @@ def position_table(stack: MapStack | HealpixStack, positions: Any) -> QTable:
     # photutils fills this column with None where it was given no WCS.
     if "sky_centroid" in table.colnames and not isinstance(table["sky_centroid"], SkyCoord):
         table.remove_column("sky_centroid")
-    pixels = None if _has_sky_positions(table) else _pixel_columns(table)
+    pixels = _pixels(table) if _lacks_sky_positions(table) else None
     if pixels is None:
         return read_positions(positions if isinstance(positions, str | os.PathLike) else table)
     if not isinstance(stack, MapStack) or stack.wcs is None:
@@ -59,9 +53,11 @@ def position_table(stack: MapStack | HealpixStack, positions: Any) -> QTable:
             "the table has only pixel positions, and these maps have no flat WCS to place them "
             "with; add the columns ra and dec"
         )
-    where = sky_positions(stack.wcs, pixels).icrs
-    table["ra"], table["dec"] = where.ra.deg * u.deg, where.dec.deg * u.deg
-    return read_positions(table)
+    # As a SkyCoord, so that no frame in the table's meta applies to it.
+    table["_placed"] = sky_positions(stack.wcs, pixels).icrs
+    placed = read_positions(table)
+    placed.remove_column("_placed")
+    return placed
 
 
 def _as_table(positions: Any) -> Table:
@@ -76,17 +72,15 @@ def _as_table(positions: Any) -> Table:
     return read_table(positions)
 
 
-def _has_sky_positions(table: Table) -> bool:
-    """Return whether a table has columns for sky positions, whatever their values are."""
+def _lacks_sky_positions(table: Table) -> bool:
     try:
-        row_positions(table[:0])
-    except InputError:
-        return False
-    return True
+        row_positions(table)
+    except InputError as error:
+        # `read_positions` reports any other fault, with the file's name.
+        return isinstance(error, NoPositionsError)
+    return False
 
 
-def _pixel_columns(table: Table) -> NDArray | None:
-    for x, y in _PIXEL_COLUMNS:
-        if x in table.colnames and y in table.colnames:
-            return np.column_stack([numbers(table, x), numbers(table, y)])
-    return None
+def _pixels(table: Table) -> NDArray | None:
+    names = pixel_columns(table)
+    return None if names is None else np.column_stack([numbers(table, n, u.pix) for n in names])

@@ -17,14 +17,14 @@ from ..readers.layers import Layer
 from ..readers.mask_file import read_mask
 from ..readers.pixels import unwrap
 from .cylinder import recentred
-from .regrid import FlatGrid, move_flat, project_healpix
+from .regrid import FlatGrid, move_flat, sample_healpix
 from .regrid_healpix import HealpixGrid, move_healpix
 
 
 def as_mask(mask: Any, stack: Any) -> NDArray:
     """Return true for the pixels that are to be left out of a stack, in the shape of one band."""
     left_out = band_masks(mask, stack)
-    return left_out.any(axis=0) if left_out.shape == stack.data.shape else left_out
+    return np.logical_or.reduce(left_out) if left_out.shape == stack.data.shape else left_out
 
 
 def band_masks(mask: Any, stack: Any) -> NDArray:
@@ -78,7 +78,7 @@ def _on_grid(keep: NDArray, layer: Layer, stack: Any) -> NDArray:
             target = HealpixGrid(stack.nside, stack.nested, stack.frame)
             return keep if grid == target else move_healpix(keep, grid, target)
         if stack.wcs is not None:
-            return project_healpix(keep, None, grid, FlatGrid(stack.wcs, stack.shape))[0]
+            return _projected(keep, grid, FlatGrid(stack.wcs, stack.shape))
     elif not on_sphere:
         if layer.wcs is not None and stack.wcs is not None:
             own = FlatGrid(recentred(layer.wcs, (len(keep), keep.shape[1])), keep.shape)
@@ -87,3 +87,11 @@ def _on_grid(keep: NDArray, layer: Layer, stack: Any) -> NDArray:
         if keep.shape == stack.shape:
             return keep
     raise InputError("it cannot be put on the maps' grid; give a mask on that grid")
+
+
+def _projected(keep: NDArray, grid: HealpixGrid, target: FlatGrid) -> NDArray:
+    """Return which pixels of a flat grid of any size a HEALPix mask keeps."""
+    kept = np.empty(target.shape, bool)
+    for rows, strip in target.strips():
+        kept[rows] = sample_healpix([keep], grid, strip)[0] > 0.5
+    return kept

@@ -1,8 +1,9 @@
 """Move one band's map to a flat grid, and say how much that smoothed it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -14,6 +15,7 @@ from ..errors import InputError
 from ..filters.resampling import fill_holes
 from ..frames import convert, frame_of, north_angle, rotation_matrix, same_frame
 from ..instruments.bands import Band
+from ..memory import require_memory
 from ..readers.pixels import CHUNK, chunks
 from ..readers.sky_wcs import SAME_PIXEL
 from .geometry import wcs_metrics
@@ -24,6 +26,10 @@ from .window import SamplingWindow, mean_over_directions
 _SMOOTH_ABOVE = 1.5
 # A grid coarser than the new one by more than this lacks modes that the new one has.
 _LIMITED_ABOVE = 1.05
+# The temporary arrays of a resampling, which are mostly coordinates.
+_BYTES_A_NEW_PIXEL = 100
+# The pixels that are interpolated from HEALPix at once.
+STRIP = CHUNK // 2
 
 
 class FlatGrid(NamedTuple):
@@ -55,6 +61,12 @@ class FlatGrid(NamedTuple):
                 metrics = wcs_metrics(self.wcs, np.column_stack([x, y]))
                 areas.reshape(-1)[piece] = metrics[:, 0, 0] * metrics[:, 1, 1] / central
         return np.where(areas > 0, areas, np.nan)
+
+    def strips(self) -> Iterator[tuple[slice, "FlatGrid"]]:
+        """Yield the rows and the grids of parts of at most `STRIP` pixels, or of one row."""
+        ny, nx = self.shape
+        for rows in chunks(ny, max(STRIP // nx, 1)):
+            yield rows, FlatGrid(self.wcs[rows, :], (rows.stop - rows.start, nx))
 
     def positions(self, x: NDArray, y: NDArray, frame: Any) -> tuple[NDArray, NDArray]:
         """Return the longitudes and latitudes in degrees of pixels (`x`, `y`), in `frame`."""
@@ -163,6 +175,11 @@ def move_flat(
     """
     from scipy import ndimage
 
+    require_memory(
+        _BYTES_A_NEW_PIXEL * prod(target.shape),
+        "resampling it",
+        "give maps and masks on one grid, or smaller ones",
+    )
     y, x = np.indices(target.shape)
     there = np.nan_to_num(target.pixels_in(grid, x, y)[::-1], nan=-9.0)
     whole = np.round(there)

@@ -8,7 +8,8 @@ from ..errors import InputError, blaming
 from ..tables.selection import split_selection
 from .fits_scan import Hdu, scan
 from .healpix_file import healpix_layer, is_healpix_table
-from .image_file import Images, image_layers, image_shape
+from .image_file import image_layers
+from .images import Images, image_shape
 from .layers import Layer
 from .noise_files import is_noise_file, noise_file_of, with_noise_file
 

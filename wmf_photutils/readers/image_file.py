@@ -1,15 +1,11 @@
 """Flat maps in FITS images and cubes, with their mask, noise and beam extensions."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
@@ -17,59 +13,13 @@ from ..errors import InputError
 from .axes import Plane, split_planes
 from .beam_cards import casa_beam_cards
 from .cards import FREQUENCY_CARDS, WAVELENGTH_CARDS, is_weighted
-from .fits_scan import Hdu, array_shape, check_size, tolerant
+from .fits_scan import Hdu, check_size
+from .images import Images, image_shape
 from .layers import Fact, Layer, stated_unit
 from .pixels import NOISE_POWERS, noise_name
-from .sky_wcs import celestial_wcs, header_wcs, same_pixels
+from .sky_wcs import celestial_wcs, same_pixels
 
 _UNCERTAINTY_POWERS = {"VarianceUncertainty": 1, "InverseVariance": -1}
-
-
-@dataclass(frozen=True)
-class Images:
-    """The HDUs of a FITS file, on disk or already open."""
-
-    source: Path | Sequence[Any]
-    hdus: list[Hdu]
-    label: str
-
-    @contextmanager
-    def opened(self) -> Iterator[Any]:
-        """Yield the HDUs as astropy's objects."""
-        with tolerant():
-            if not isinstance(self.source, Path):
-                yield self.source
-                return
-            try:
-                with fits.open(self.source, do_not_scale_image_data=True) as file:
-                    yield file
-            except InputError:
-                raise
-            except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
-                raise InputError(f"it is damaged ({error}); download it again") from None
-
-    def cards(self, hdu: Hdu) -> dict[str, Any]:
-        """Return the cards that apply to an HDU: its own, then the primary header's."""
-        return self.hdus[0].cards | hdu.cards
-
-    def wcs(self, hdu: Hdu) -> WCS:
-        """Return the WCS of an HDU, or else that of the primary header."""
-        holder = hdu if "CTYPE1" in hdu.cards else self.hdus[0]
-        with self.opened() as file:
-            tables = file if isinstance(file, fits.HDUList) else None
-            return header_wcs(file[holder.number].header, self.cards(hdu), tables)
-
-    def plane(self, file: Any, hdu: Hdu, index: tuple[int | slice, ...]) -> NDArray:
-        """Return one plane's physical values, with NaN for those marked as bad."""
-        where = index if len(image_shape(hdu)) > 2 else ...
-        if not isinstance(self.source, Path):
-            stored, scale, zero = file[hdu.number].data[where], 1.0, 0.0
-        else:
-            stored = file[hdu.number].section[where]
-            scale, zero = (float(hdu.cards.get(*card)) for card in (("BSCALE", 1), ("BZERO", 0)))
-        values = stored if (scale, zero) == (1, 0) else stored * scale + zero
-        bad = hdu.cards.get("BLANK" if stored.dtype.kind != "f" else "BAD_DATA")
-        return values if bad is None else np.where(stored == bad, np.nan, values)
 
 
 def image_layers(images: Images, chosen: Hdu | None = None) -> list[Layer]:
@@ -86,13 +36,6 @@ def image_layers(images: Images, chosen: Hdu | None = None) -> list[Layer]:
         if not bands or (any(stated) and stated not in bands):
             bands[stated] = group
     return [layer for group in bands.values() for layer in _layers(images, group, len(bands) > 1)]
-
-
-def image_shape(hdu: Hdu) -> tuple[int, ...]:
-    """Return the shape of an HDU's image, or () if it is a table."""
-    if hdu.cards.get("ZIMAGE"):
-        return array_shape(hdu.cards, "ZNAXIS")
-    return array_shape(hdu.cards) if hdu.cards.get("XTENSION", "IMAGE") == "IMAGE" else ()
 
 
 def is_ccddata_mask(hdu: Hdu, hdus: list[Hdu]) -> bool:
@@ -212,9 +155,10 @@ def _fill(
     data: NDArray,
     noise_out: NDArray | None,
 ) -> None:
-    with images.opened() as file:
-        data[...] = images.plane(file, image, index)
-        if mask is not None:
-            data[images.plane(file, mask, index) != 0] = np.nan
-        if noise is not None and noise_out is not None:
-            noise_out[...] = images.plane(file, noise, index)
+    for strip, values in images.strips(image, index, data):
+        strip[...] = values
+    for strip, flags in images.strips(mask, index, data) if mask else ():
+        strip[flags != 0] = np.nan
+    if noise is not None and noise_out is not None:
+        for strip, values in images.strips(noise, index, noise_out):
+            strip[...] = values

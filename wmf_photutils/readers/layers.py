@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, option
 from .cards import UNIT_CARDS, states
-from .pixels import apply_noise, blank_zeros, open_holes
+from .pixels import apply_noise, open_holes, open_zeros, pieces
 
 
 class Fact(NamedTuple):
@@ -102,13 +102,15 @@ class Layer:
                 self._remove_weight(data, noise)
         if noise is not None and self.noise:
             apply_noise(data, noise, self.noise.value)
-            noise *= factor**2
+            for part in pieces(noise):
+                part *= factor**2
         elif variance is not None:
-            variance[...] = 1
+            for part in pieces(variance):
+                part[:] = 1
         if not (keep_zeros or self.header.get("WMFSTACK")):
             self._open_zeros(data)
-        if factor != 1:
-            data *= factor
+        for part in pieces(data) if factor != 1 else ():
+            part *= factor
 
     def load(
         self, dtype: np.dtype, factor: float = 1.0, *, keep_zeros: bool
@@ -125,14 +127,14 @@ class Layer:
                 "it is temperature times weight (card WEIGHTED), and the TT weight is missing; "
                 "save the weight with it, or save it unweighted"
             )
-        data /= weight
+        for part, weights in zip(pieces(data), pieces(weight), strict=True):
+            part /= weights
         open_holes(data)
 
     def _open_zeros(self, data: NDArray) -> None:
-        if (blank := blank_zeros(data)) is not None:
-            data[blank] = np.nan
+        if count := open_zeros(data):
             keep = option("keep_zeros").replace("=", "=True in read_maps or MapStack.from_maps")
             self.warn(
-                f"{100 * blank.mean():.3g} % of its pixels are exactly zero, and are taken as not "
-                f"observed; if they are data, give {keep}"
+                f"{100 * count / data.size:.3g} % of its pixels are exactly zero, and are taken as "
+                f"not observed; if they are data, give {keep}"
             )

@@ -17,7 +17,8 @@ from ..instruments.units import parse_unit
 from .axes import split_planes
 from .cards import plain_cards
 from .fits_scan import Hdu, tolerant
-from .image_file import Images, image_layers
+from .image_file import image_layers
+from .images import Images
 from .layers import Fact, Layer, stated_unit
 from .pixels import unwrap
 from .sky_wcs import celestial_wcs, fits_wcs, header_wcs, with_stated_equinox

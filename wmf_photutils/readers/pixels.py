@@ -8,6 +8,7 @@ import numpy as np
 from astropy.utils.masked import Masked
 from numpy.typing import NDArray
 
+from ..disk_arrays import release
 from ..errors import InputError
 
 # Long arrays are worked through in pieces of this many values, to keep temporaries small.
@@ -16,8 +17,8 @@ CHUNK = 2**20
 _UNSEEN_BELOW = -1e20
 # A value this far below a map's largest was computed, not measured.
 _UNDERFLOW = 1e-25
-# In a map that is not rounded, the least value stands at most this often.
-_BY_CHANCE = 4
+# A map is rounded if most of its least values, of which this many are looked at, are repeats.
+_LEAST_VALUES = 64
 # The power that turns a noise column or extension into a variance, in order of preference.
 NOISE_POWERS = {
     **dict.fromkeys(["II_COV", "VARIANCE", "VAR"], 1),
@@ -40,6 +41,14 @@ def chunks(length: int, step: int = CHUNK) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def pieces(values: NDArray) -> Iterator[NDArray]:
+    """Yield flat views that cover a contiguous array. One on disk does not stay in memory."""
+    flat = values.reshape(-1)
+    for piece in chunks(flat.size):
+        yield flat[piece]
+        release(values)
+
+
 def unwrap(array: Any) -> tuple[NDArray, Any, NDArray | None]:
     """Return the plain values, the unit and the mask of any kind of array, without copying."""
     mask = None
@@ -58,36 +67,40 @@ def has_marked_holes(values: NDArray) -> bool:
 
 def open_holes(values: NDArray) -> None:
     """Turn infinite and ``UNSEEN`` values of a contiguous array into NaN, in place."""
-    flat = values.reshape(-1)
-    for part in (flat[piece] for piece in chunks(flat.size)):
+    for part in pieces(values):
         if has_marked_holes(part):
             part[(part < _UNSEEN_BELOW) | (part == np.inf)] = np.nan
 
 
-def blank_zeros(values: NDArray) -> NDArray | None:
-    """Return which pixels are zero because nothing was observed there, if any are.
+def open_zeros(values: NDArray) -> int:
+    """Turn the zeros that mean "not observed" into NaN, in place, and return their number.
 
     Measured values can be zero too, in a map of rounded numbers, but then they come in runs no
     longer than those of the values next to zero.
     """
-    flat = values.reshape(-1)
-    if sum(np.count_nonzero(flat[piece] == 0) for piece in chunks(flat.size)) < 3:
-        return None
-    least, most = np.inf, 0.0
-    for size in (np.abs(flat[piece]) for piece in chunks(flat.size)):
-        least = min(least, size.min(where=size > 0, initial=np.inf))
+    longest = max(_run_lengths(part == 0).max(initial=0) for part in pieces(values))
+    if longest < 3:
+        return 0
+    smallest, most = np.empty(0, values.dtype), 0.0
+    for size in map(np.abs, pieces(values)):
+        below = smallest[-1] if len(smallest) == _LEAST_VALUES else np.inf
+        smallest = np.sort(np.append(smallest, size[(size > 0) & (size < below)]))[:_LEAST_VALUES]
         most = max(most, size.max(where=size > 0, initial=0))
     # An empty map has nothing else, and the tails of a model without noise underflow.
-    if most == 0 or least < _UNDERFLOW * most:
-        return None
-    zeros, nearest = flat == 0, (flat == least) | (flat == -least)
-    lengths = _run_lengths(zeros)
-    long = lengths > 2 * _run_lengths(nearest).max()
-    if not long.any():
-        return None
-    if np.count_nonzero(nearest) > _BY_CHANCE:
-        zeros[zeros] = np.repeat(long, lengths)
-    return zeros.reshape(values.shape)
+    if not len(smallest) or (least := smallest[0]) < _UNDERFLOW * most:
+        return 0
+    nearest = np.concatenate([_run_lengths(np.abs(part) == least) for part in pieces(values)])
+    if longest <= 2 * nearest.max():
+        return 0
+    is_rounded, count = 2 * len(np.unique(smallest)) < len(smallest), 0
+    for part in pieces(values):
+        blank = part == 0
+        if is_rounded:
+            lengths = _run_lengths(blank)
+            blank[blank] = np.repeat(lengths > 2 * nearest.max(), lengths)
+        part[blank] = np.nan
+        count += int(np.count_nonzero(blank))
+    return count
 
 
 def _run_lengths(flags: NDArray) -> NDArray:
@@ -101,20 +114,18 @@ def apply_noise(data: NDArray, noise: NDArray, power: int) -> None:
 
     A noise map with no usable value at all is a placeholder, and becomes ones.
     """
-    data, noise = data.reshape(-1), noise.reshape(-1)
     usable = False
-    for piece in chunks(data.size):
-        part = noise[piece]
-        part[~(part > 0) | np.isnan(data[piece])] = np.nan
+    for values, part in zip(pieces(data), pieces(noise), strict=True):
+        part[~(part > 0) | np.isnan(values)] = np.nan
         with np.errstate(over="ignore", under="ignore"):
             part **= power
         part[np.isinf(part) | (part == 0)] = np.nan
         usable = usable or not np.isnan(part).all()
-    if not usable:
-        noise[:] = 1
-        return
-    for piece in chunks(data.size):
-        data[piece][np.isnan(noise[piece])] = np.nan
+    for values, part in zip(pieces(data), pieces(noise), strict=True):
+        if usable:
+            values[np.isnan(part)] = np.nan
+        else:
+            part[:] = 1
 
 
 def kelvin_with_holes(maps: Any) -> NDArray:

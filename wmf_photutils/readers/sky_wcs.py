@@ -56,7 +56,10 @@ def fits_wcs(wcs: Any) -> WCS | None:
     if isinstance(wcs, SlicedLowLevelWCS) and isinstance(wcs._wcs, WCS):
         # astropy has no public way back. A dropped axis stays, with a length of one.
         kept = [one if isinstance(one, slice) else slice(one, one + 1) for one in wcs._slices_array]
-        return wcs._wcs.slice(tuple(kept))
+        whole = wcs._wcs.deepcopy()
+        # Its own shape may lack an axis that was added later.
+        whole.pixel_shape = None
+        return whole.slice(tuple(kept))
     if wcs is not None and not isinstance(wcs, WCS):
         raise InputError(
             f"its WCS is a {type(wcs).__name__}; give an astropy.wcs.WCS as {option('wcs')}"
