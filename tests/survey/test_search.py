@@ -108,8 +108,8 @@ def test_a_flat_map_in_tiles_gives_each_source_once():
 
 @pytest.fixture(scope="module")
 def field():
-    instrument = gaussian_wmap(1 * u.deg)
-    return wmf.simulate_field(instrument, seed=1, shape=96, pixel_scale=20 * u.arcmin)
+    instrument = gaussian_wmap(0.5 * u.deg)
+    return wmf.simulate_field(instrument, seed=1, shape=128, pixel_scale=10 * u.arcmin)
 
 
 def test_completeness_follows_the_theory(field):
