@@ -14,6 +14,7 @@ from .errors import InputError, option
 PathLike = str | os.PathLike[str]
 
 _SCRATCH = ".partial-"
+_LOCKS: set[int] = set()
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 # NumPy and astropy report a full disk in words of their own.
 _NO_ROOM_WORDS = re.compile("requested and .* written|No space left|Not enough space")
@@ -98,6 +99,7 @@ def _lock(folder: Path) -> Iterator[bool | None]:
         import fcntl
 
         descriptor = os.open(folder, os.O_RDONLY)
+        _LOCKS.add(descriptor)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             held = True
@@ -106,8 +108,19 @@ def _lock(folder: Path) -> Iterator[bool | None]:
     try:
         yield held
     finally:
-        if descriptor is not None:
+        if descriptor in _LOCKS:
+            _LOCKS.remove(descriptor)
             os.close(descriptor)
+
+
+def _drop_locks() -> None:
+    """Keep a forked worker from holding its parent's locks for longer than the parent."""
+    while _LOCKS:
+        os.close(_LOCKS.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_locks)
 
 
 def _full_disk(error: OSError, scratch: Path) -> OSError | None:

@@ -18,8 +18,10 @@ from matplotlib.figure import Figure
 import wmf_photutils as wmf
 from tests.skies import gaussian_wmap
 from tests.survey.runs import python
+from wmf_photutils import memory
 from wmf_photutils.cli.commands import demo
-from wmf_photutils.cli.main import main
+from wmf_photutils.cli.main import build_parser, main
+from wmf_photutils.cli.search_options import single_field
 from wmf_photutils.output import results
 from wmf_photutils.output.map_files import write_map
 
@@ -148,3 +150,11 @@ def test_a_closed_pipe_stops_nothing():
         os.close(writer)
         assert process.communicate()[1] == "wmf: warning: got to the end\n"
         assert process.returncode == 0
+
+
+def test_a_field_whose_bands_fit_in_memory_but_whose_search_does_not(monkeypatch):
+    monkeypatch.setattr(memory, "memory_room", lambda: 3.2e9)
+    sky = wmf.HealpixStack(np.zeros((5, 12)), wmf.Instrument.load("wmap-1deg").bands)
+    args = build_parser().parse_args(["detect", "map", "--center", "0", "0", "--pixels", "8192"])
+    with pytest.raises(wmf.InputError, match=r"8192 x 8192 pixels needs about 4\.8 GB.*--pixels"):
+        single_field(args, sky)

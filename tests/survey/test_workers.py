@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 import threading
 import warnings
 from functools import partial
@@ -14,12 +13,12 @@ import pytest
 import wmf_photutils as wmf
 from tests.skies import gaussian_wmap
 from tests.survey.runs import assert_same_survey, python, shared_with_a_worker, wait_for
-from wmf_photutils.survey import workers
+from wmf_photutils.survey import processes, search, workers
 
 
-@pytest.fixture(autouse=True)
-def _workers_start_at_once(monkeypatch):
-    monkeypatch.setattr(workers, "_START_AFTER_SECONDS", 0)
+@pytest.fixture(params=["forked", "spawned"])
+def _either_start(request, monkeypatch):
+    monkeypatch.setattr(processes, "can_fork", lambda: request.param == "forked")
 
 
 def run(job, processes=2):
@@ -29,7 +28,9 @@ def run(job, processes=2):
 
 
 @pytest.mark.parametrize("flat", [False, True])
-def test_a_worker_gives_the_same_bits(monkeypatch, flat):
+def test_a_worker_gives_the_same_bits(monkeypatch, tmp_path, flat):
+    monkeypatch.setattr(processes, "can_fork", lambda: not flat)
+
     class Steep(wmf.PowerLaw):
         """No worker can import this class."""
 
@@ -43,27 +44,28 @@ def test_a_worker_gives_the_same_bits(monkeypatch, flat):
         options = {"min_latitude": 60 * u.deg}
     finder = wmf.WMFStarFinder(2, spectrum=Steep(-1))
     alone = wmf.search_sky(maps, finder, workers=1, **options)
-    monkeypatch.setattr(workers, "attempt", never_a_tile(workers.attempt))
-    monkeypatch.setattr(workers._Queue, "take", only_for_workers(workers._Queue.take))
+    shared = shared_with_a_worker(search.search_tile, tmp_path / "ran")
+    monkeypatch.setattr(search, "search_tile", shared)
     assert_same_survey(wmf.search_sky(maps, finder, workers=2, **options), alone)
 
 
-def never_a_tile(attempt):
-    return lambda job: pytest.fail("no worker ran it") if isinstance(job, partial) else attempt(job)
+def test_small_maps_and_one_worker_start_no_process(monkeypatch):
+    monkeypatch.setattr(workers, "Process", None)
+    assert run(lambda n: os.getpid(), processes=1) == [os.getpid()] * 4
+    field = wmf.simulate_field(gaussian_wmap(), seed=1, shape=64, pixel_scale=7 * u.arcmin)
+    assert wmf.search_sky(field, tile_size=4 * u.deg).sources.meta["tiles"] == 4
 
 
-def only_for_workers(take):
-    return lambda queue: (
-        None if threading.current_thread() is threading.main_thread() else take(queue)
-    )
+def test_a_process_with_another_thread_is_not_forked():
+    done = threading.Event()
+    (thread := threading.Thread(target=done.wait)).start()
+    forks = processes.can_fork()
+    done.set()
+    thread.join()
+    assert not forks
 
 
-def test_a_short_run_starts_no_process(monkeypatch):
-    monkeypatch.setattr(workers, "_START_AFTER_SECONDS", 100)
-    monkeypatch.setattr(subprocess, "Popen", None)
-    assert run(lambda n: os.getpid()) == [os.getpid()] * 4
-
-
+@pytest.mark.usefixtures("_either_start")
 def test_a_worker_that_dies_fails_its_own_job_alone(tmp_path):
     parent = os.getpid()
 
@@ -76,6 +78,7 @@ def test_a_worker_that_dies_fails_its_own_job_alone(tmp_path):
     assert str(failure) == "its worker process died (signal 9); if memory ran out, lower workers="
 
 
+@pytest.mark.usefixtures("_either_start")
 def test_a_workers_warnings_arrive_and_its_prints_do_no_harm(tmp_path):
     parent = os.getpid()
 
@@ -106,10 +109,12 @@ def test_a_job_that_cannot_be_pickled_runs_here():
 
 
 SCRIPT = """
-import os, pathlib, sys, time
+import os, pathlib, sys, threading, time
 from wmf_photutils.survey.workers import run_here
 
 print("started", file=sys.stderr)
+if int(sys.argv[2]):
+    threading.Thread(target=time.sleep, args=[200], daemon=True).start()
 folder = pathlib.Path(sys.argv[1])
 job = lambda: ((folder / f"{os.getpid()}.pid").touch(), time.sleep(200))
 try:
@@ -119,12 +124,13 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.parametrize("threads", [0, 1])
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_script_needs_no_guard_and_leaves_no_worker(tmp_path, stop):
+def test_a_script_needs_no_guard_and_leaves_no_worker(tmp_path, stop, threads):
     script = tmp_path / "script.py"
     # A shell that runs the tests in the background has them ignore Ctrl-C.
     script.write_text("import signal; signal.signal(2, signal.default_int_handler)" + SCRIPT)
-    with python(script, tmp_path, start_new_session=True) as process:
+    with python(script, tmp_path, threads, start_new_session=True) as process:
         wait_for(lambda: len(list(tmp_path.glob("*.pid"))) == 2)
         parent = psutil.Process(process.pid)
         (worker,) = parent.children(recursive=True)

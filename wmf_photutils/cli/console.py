@@ -46,7 +46,7 @@ class _Forgiving:
 def forgiving_streams() -> Iterator[None]:
     """Let the command finish its work, whatever becomes of what it prints."""
     out, err = (stream and _Forgiving(stream) for stream in (sys.stdout, sys.stderr))
-    with redirect_stdout(out), redirect_stderr(err):  # type: ignore[type-var]
+    with redirect_stdout(out), redirect_stderr(err):
         try:
             yield
         finally:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..memory import require_memory
 
 if TYPE_CHECKING:
     from ..detection.finders import FilterFinderBase
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 _FINDERS = {"wmf": "WMF", "mmf": "MMF", "amf": "AMF", "uwmf": "UWMF", "mf": "MatchedFilter"}
 _FOREGROUNDS = ("synchrotron", "free-free", "dust", "sz")
 _FRAMES = ("galactic", "equatorial", "ecliptic")
+# Beside the bands: the combined, filtered, noise and S/N maps.
+_IMAGES_OF_A_SEARCH = 4
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, default: str) -> None:
@@ -156,6 +159,10 @@ def single_field(args: argparse.Namespace, maps: "Stack") -> "MapStack | None":
     size = (20 if args.size is None else args.size) * u.deg
     frame = args.center_frame and parse_frame(args.center_frame)
     if not isinstance(maps, MapStack):
+        if args.pixels is not None:
+            images = len(maps.bands) + _IMAGES_OF_A_SEARCH
+            what = f"a field of {args.pixels} x {args.pixels} pixels"
+            require_memory(8 * images * max(args.pixels, 0) ** 2, what, "give a smaller --pixels")
         center = SkyCoord(*args.center, unit="deg", frame=frame or maps.frame)
         field = without(maps, args.mask, None).cutout(center, size, args.pixels)
         return without(field, None, latitude)

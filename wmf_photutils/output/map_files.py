@@ -46,7 +46,7 @@ def write_map(values: NDArray, grid: Stack, unit: u.UnitBase, path: Path, **card
             layout = {"NAXIS2": len(flat), "FIRSTPIX": 0, "LASTPIX": len(flat) - 1}
             layout["INDXSCHM"] = "IMPLICIT"
         header = fits.BinTableHDU(np.zeros(1, row)).header
-        header[f"TUNIT{len(row)}"] = unit_text
+        header[f"TUNIT{len(row.descr)}"] = unit_text
         header.update(
             PIXTYPE="HEALPIX",
             ORDERING="NESTED" if grid.nested else "RING",

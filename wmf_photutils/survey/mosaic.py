@@ -1,5 +1,7 @@
 """The whole maps of a survey, filled in tile by tile."""
 
+from math import prod
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -45,7 +47,7 @@ class Mosaic:
         shape = (*leading, *self._stack.data.shape[1:])
         if is_on_disk(self._stack.data):
             return blank_on_disk(shape, np.float32)
-        require_memory(4 * np.prod(shape), "a map of the results", "search smaller or coarser maps")
+        require_memory(4 * prod(shape), "a map of the results", "search smaller or coarser maps")
         return np.full(shape, np.nan, np.float32)
 
 

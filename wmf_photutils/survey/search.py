@@ -43,6 +43,8 @@ if TYPE_CHECKING:
 
 # Bytes for one worker: Python with its libraries, and a tile of nine bands.
 _WORKER_MEMORY = 500e6
+# Maps of fewer values take a second or two, and by default stay in this process.
+_SMALL_MAPS = 200_000
 
 
 @dataclass(repr=False)
@@ -242,7 +244,9 @@ def _search_rest(
     to_do = [index for index in range(len(tiling)) if index not in mosaic.tiles]
     failures: dict[int, Exception] = {}
     hidden = None if progress else True
-    bar = tqdm(total=len(tiling), initial=len(mosaic.tiles), unit="tile", disable=hidden)
+    # A monitor thread would keep the workers from being forked.
+    unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})
+    bar = unmonitored(total=len(tiling), initial=len(mosaic.tiles), unit="tile", disable=hidden)
 
     def finish(index: int, result: TileResult | Exception) -> None:
         bar.update()
@@ -258,7 +262,7 @@ def _search_rest(
             if scheduler is None:
                 modules = [f"{__package__}.tile", f"{__package__}.exclusion"]
                 modules += ["healpy"] if isinstance(tiling.stack, HealpixStack) else []
-                run_here(to_do, prepare, finish, workers or _usable_cores(), modules)
+                run_here(to_do, prepare, finish, workers or _usable_cores(tiling.stack), modules)
             else:
                 run_on_cluster(to_do, prepare, finish, scheduler)
         _raise_failures(failures, tiling)
@@ -271,8 +275,10 @@ def _search_rest(
         raise
 
 
-def _usable_cores() -> int:
+def _usable_cores(stack: Stack) -> int:
     """Return the number of cores, or of the workers that memory can hold if that is less."""
+    if stack.data.size < _SMALL_MAPS:
+        return 1
     from dask.system import CPU_COUNT
 
     return int(min(CPU_COUNT, 1 + memory_room() // _WORKER_MEMORY))
