@@ -19,6 +19,7 @@ ROOMS = [
     "instruments",
     "readers",
     "maps",
+    "plots",
     "simulation",
     "detection",
     "photometry",

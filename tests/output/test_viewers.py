@@ -53,11 +53,11 @@ def ds9(tmp_path):
     """View a folder; return ds9's circles as 0-based (x, y, radius), and their lines."""
     require("ds9")
 
-    def view(folder, more=""):
+    def view(folder, more="", options=()):
         back = tmp_path / "back.reg"
         line = f'ds9 "$@" {more} -regions system image -regions save {back} -exit'
         program = executable(tmp_path / "ds9", f"HOME={tmp_path} {ISOLATED} {line}")
-        assert main(["view", str(folder), "--viewer", "ds9", "--program", program]) == 0
+        assert main(["view", str(folder), "--viewer", "ds9", "--program", program, *options]) == 0
         lines = re.findall(r"(?m)^\w+\(.*", back.read_text(encoding="utf-8"))
         numbers = [re.match(r"circle\((.*?)\)", line)[1].split(",") for line in lines]
         return np.array(numbers, float).reshape(-1, 3) - [1, 1, 0], lines
@@ -70,15 +70,17 @@ def aladin(tmp_path):
     """View a folder; return Aladin's picture, bottom row first."""
     require("aladin")
 
-    def view(folder):
+    def view(folder, *options, window=False):
         program = executable(
             tmp_path / "aladin",
-            f"printf 'reticle off\\nsync\\nsave 600x600 {tmp_path}/view.png\\nquit\\n' >> \"$1\"\n"
+            "for script; do :; done\n"
+            f"printf 'reticle off\\nsync\\nsave 600x600 {tmp_path}/view.png\\nquit\\n' >> $script\n"
             f"export JAVA_TOOL_OPTIONS=-Duser.home={tmp_path}\n"
-            f'{ISOLATED} aladin -local -nohub -nobanner -noreleasetest -nogui "$1" '
-            f"> {tmp_path}/log 2>&1",
+            f'{ISOLATED} aladin -nosamp {"" if window else "-nogui"} "$@" > {tmp_path}/log 2>&1',
         )
-        assert main(["view", str(folder), "--viewer", "aladin", "--program", program]) == 0
+        assert (
+            main(["view", str(folder), "--viewer", "aladin", "--program", program, *options]) == 0
+        )
         # Aladin starts a complaint about a command or a file in this way.
         assert not re.search("(?m)^!!!", (tmp_path / "log").read_text(errors="replace"))
         return imread(tmp_path / "view.png")[::-1, :, :3] * 255
@@ -93,20 +95,31 @@ def nasty(tmp_path):
     return write_results(tmp_path / "odd [1]; näme", table)
 
 
-@pytest.fixture
-def whole_sky(tmp_path):
-    folder = tmp_path / "sky"
-    sky = SkyCoord([10, 100, 200, 350], [20, -40, -10, -55], unit="deg", frame="galactic")
-    table = source_table(4)["id", "snr"]
-    table["ra"], table["dec"] = sky.icrs.ra.deg * u.deg, sky.icrs.dec.deg * u.deg
-    table.meta["fwhm_arcmin"] = 600
+def write_sky(folder, observed=lambda lon, lat: True):
+    """Write a result with 72 sources, of which the last two are 5° from the first two."""
+    lon, lat = (
+        one.ravel() for one in np.meshgrid(np.arange(-162, 163, 36), np.arange(-54, 55, 18))
+    )
+    lon, lat = np.append(lon, lon[:2]) % 360, np.append(lat, lat[:2] + 5)
+    sky = SkyCoord(lon, lat, unit="deg", frame="galactic").icrs
+    table = source_table(len(lon))["id", "name", "snr"]
+    table["snr"] = np.resize([12.0, 7.0, 4.5], len(lon))
+    table["ra"], table["dec"] = sky.ra.deg * u.deg, sky.dec.deg * u.deg
+    table["glon"], table["glat"] = lon * u.deg, lat * u.deg
+    table = table[np.broadcast_to(observed(lon, lat), lon.shape)]
+    table.meta["fwhm_arcmin"] = 240
     write_sources(table, folder / "sources.ecsv")
-    write_regions(table, folder / "sources.reg")
-    cosines = hp.ang2vec(sky.l.deg, sky.b.deg, lonlat=True) @ hp.pix2vec(64, np.arange(12 * 64**2))
-    snr = 9 * np.exp((cosines - 1) / 0.003).sum(axis=0)
-    grid = HealpixStack(snr[None], [Band("K", 23 * u.GHz, GaussianBeam(5 * u.deg))])
+    pixels = np.arange(12 * 64**2)
+    cosines = hp.ang2vec(lon, lat, lonlat=True) @ hp.pix2vec(64, pixels)
+    snr = 9 * np.exp((cosines.max(axis=0) - 1) / 0.001)
+    snr = np.where(observed(*hp.pix2ang(64, pixels, lonlat=True)), snr, np.nan)
+    grid = HealpixStack(snr[None], [Band("K", 23 * u.GHz, GaussianBeam(4 * u.deg))])
     write_map(snr, grid, u.one, folder / "snr.fits")
-    return folder
+    return table
+
+
+def color_of(row):
+    return "cyan" if row["snr"] >= 10 else "green" if row["snr"] >= 5 else "yellow"
 
 
 def assert_on_sources(circles, folder):
@@ -147,10 +160,7 @@ def assert_drawn_on_sources(picture, folder):
         ring = np.array([[y], [x]]) + np.linspace(circle, circle * (1 + offset**2), 4)
         # Labels cover part of a ring.
         assert rings[*ring.round().astype(int).swapaxes(0, 1)].mean(axis=1).max() > 0.6, row["name"]
-        # A blend's marker may lie under its neighbour's ring and label.
-        if row["flags"] & SourceFlags.BLENDED:
-            continue
-        color = "cyan" if row["snr"] >= 10 else "green" if row["snr"] >= 5 else "yellow"
+        color = color_of(row)
         # Below the label, which would have the same colour.
         marker = picture[round(y) - 5 : round(y), round(x) - 5 : round(x) + 6]
         assert has_color(marker, MARKERS[color]).sum() >= 5, row["name"]
@@ -182,11 +192,33 @@ def test_ds9_places_pixel_and_fits_regions(ds9, tmp_path):
     np.testing.assert_allclose(circles, [[30.25, 40.5, 10]] * 3, atol=0.01)
 
 
-def test_ds9_shows_the_whole_sky(ds9, whole_sky):
-    circles, _ = ds9(whole_sky, "-export array shown.arr little")
-    shown = np.fromfile(whole_sky / "shown.arr", "<f4").reshape(5 * 64, 5 * 64)
+@pytest.mark.parametrize("part", [False, True])
+def test_ds9_shows_a_whole_sky_or_a_part(ds9, tmp_path, part):
+    folder = tmp_path / "sky"
+    table = write_sky(folder, lambda lon, lat: (abs(lon - 216) < 30) & (lat < -10) | (not part))
+    circles, lines = ds9(folder, "-save fits shown.fits")
+    shown = fits.getdata(folder / "shown.fits")
     x, y, _ = circles.round().astype(int).T
-    assert (shown[y, x] > 8.5).tolist() == [True] * 4
+    assert (shown[y, x] > 8).tolist() == [True] * len(table)
+    assert np.isfinite(shown).mean() > 0.45
+    labelled = sum("text=" in line for line in lines)
+    assert labelled == len(table) if part else 0 < labelled <= 10
+
+
+def test_ds9_shows_what_identify_found_above_a_cut(ds9, tmp_path):
+    table = source_table(4)
+    del table["status", "counterpart", "flux_covariance"]
+    folder = write_results(tmp_path / "found", table)
+    write_sources(table["ra", "dec"][:1], catalog := tmp_path / "catalog.ecsv")
+    options = ["--catalog", str(catalog), "--panels", "1", "--output", str(tmp_path / "known")]
+    assert main(["identify", str(folder / "sources.ecsv"), *options]) == 0
+    circles, lines = ds9(tmp_path / "known", options=["--min-snr", "7", "--no-labels"])
+    np.testing.assert_allclose(circles[:, 0], table["x_centroid"][:2], atol=0.1)
+    # Green is ds9's default, which it does not write.
+    assert [line.partition("#")[2].strip() for line in lines] == ["", "color=magenta"]
+
+    (folder / "snr.fits").unlink()
+    assert len(ds9(tmp_path / "known")[0]) == 4
 
 
 def test_ds9_loads_an_empty_list(ds9, tmp_path):
@@ -197,16 +229,21 @@ def test_aladin_draws_nasty_labels_on_their_sources(aladin, nasty):
     assert_drawn_on_sources(aladin(nasty), nasty)
 
 
-def test_aladin_shows_the_whole_sky(aladin, whole_sky):
-    # On a busy machine Aladin can save its picture before it has drawn the whole sphere.
-    for _ in range(4):
-        picture = aladin(whole_sky)
-        discs, count = ndimage.label(ndimage.binary_fill_holes(red_lines(picture)))
-        if count == 4:
-            break
-    assert count == 4
-    for y, x in np.round(ndimage.center_of_mass(discs > 0, discs, [1, 2, 3, 4])).astype(int):
-        assert picture[y, x].min() > 150
+def test_aladins_window_shows_a_whole_sky_without_a_network(aladin, tmp_path):
+    table = write_sky(tmp_path / "sky")
+    picture = aladin(tmp_path / "sky", "--no-labels", window=True)
+    # The ellipse is 4 units wide, and 1062 of the map's pixels at a zoom of 1/2.
+    x, y = hp.projector.MollweideProj().ang2xy(
+        table["glon"].value, table["glat"].value, lonlat=True
+    )
+    middle = (np.array(picture.shape[1::-1]) - 1) / 2
+    centres = np.round(np.column_stack([x, y]) * 1062 / 8 + middle).astype(int)
+    for row, (x, y) in zip(table, centres, strict=True):
+        marker = has_color(picture[y - 4 : y + 5, x - 4 : x + 5], MARKERS[color_of(row)])
+        assert marker.sum() >= 16, row["name"]
+        assert picture[y - 1 : y + 2, x - 1 : x + 2].min(axis=-1).max() > 180, row["name"]
+    marked = np.ptp(picture, axis=-1) > 100
+    assert marked[100:-100].sum() < 40 * len(table)
 
 
 def test_aladin_loads_an_empty_list(aladin, tmp_path):
@@ -227,12 +264,18 @@ def test_the_installed_viewer_is_chosen_and_its_failure_told(monkeypatch, nasty,
 def test_bad_settings(nasty):
     with pytest.raises(InputError, match="'ds9' or 'aladin'"):
         open_viewer(nasty, "topcat")
-    with pytest.raises(InputError, match="--viewer"):
+    with pytest.raises(InputError, match="say with viewer"):
         open_viewer(nasty, program="my-ds9")
+    with pytest.raises(InputError, match="min_snr"):
+        open_viewer(nasty, "ds9", program="true", min_snr=np.nan)
+    with pytest.raises(InputError, match="not a FITS file"):
+        open_viewer(nasty, "ds9", program="true", image=nasty / "sources.reg")
+    with pytest.raises(InputError, match="has no source table"):
+        open_viewer(nasty.parent)
     write_sources(
         source_table()["x_centroid", "y_centroid"], nasty / "sources.ecsv", overwrite=True
     )
-    with pytest.raises(InputError, match="no WCS; use --viewer ds9"):
+    with pytest.raises(InputError, match=r"no WCS; set viewer.* to ds9"):
         open_viewer(nasty, "aladin", program="true")
     (nasty / "snr.fits").unlink()
     with pytest.raises(InputError, match=r"has no snr\.fits"):
@@ -243,6 +286,7 @@ def test_bad_settings(nasty):
 def wmap_field(wmap_paths, tmp_path_factory):
     folder = tmp_path_factory.mktemp("wmap") / "results"
     options = ["--instrument", "wmap-1deg", "--center", "258.18", "-46.33", "--size", "20"]
+    options += ["--threshold", "3", "--photometry", "none"]
     assert main(["detect", *map(str, wmap_paths), *options, "--output", str(folder)]) == 0
     return folder
 
@@ -252,4 +296,5 @@ def test_ds9_places_the_sources_of_a_real_search(ds9, wmap_field):
 
 
 def test_aladin_draws_the_sources_of_a_real_search(aladin, wmap_field):
-    assert_drawn_on_sources(aladin(wmap_field), wmap_field)
+    assert any(read_sources(wmap_field / "sources.ecsv")["flags"] & SourceFlags.BLENDED)
+    assert_drawn_on_sources(aladin(wmap_field, "--no-labels"), wmap_field)

@@ -2,10 +2,11 @@
 
 import argparse
 import pkgutil
+import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ..atomic import claim_folder
 from ..errors import InputError, TileError, on_command_line
@@ -15,6 +16,11 @@ from .console import forgiving_streams, plain_warnings, say
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # As in Python 3.14. Before it, a declination such as -45:46:44 is taken for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"wmf: error: {message} (see '{self.prog} --help')\n")
 

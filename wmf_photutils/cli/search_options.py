@@ -65,10 +65,9 @@ def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("area", "By default all that the maps cover.").add_argument
     add(
         "--center",
-        type=float,
         nargs=2,
         metavar=("LON", "LAT"),
-        help="search one field, centred here in degrees",
+        help="search one field, centred here: degrees, or RA and Dec as 05:19:50 -45:46:44",
     )
     add("--center-frame", choices=_FRAMES, help="of --center (default: the maps' own)")
     add("--size", type=float, metavar="DEG", help="the field's side (default: 20)")
@@ -135,7 +134,7 @@ def single_field(args: argparse.Namespace, maps: "Stack") -> "MapStack | None":
     import astropy.units as u
     from astropy.coordinates import SkyCoord
 
-    from ..frames import frame_of, parse_frame
+    from ..frames import frame_of
     from ..maps.flat import MapStack
     from ..maps.tiles import crop, fits_one_transform
     from ..survey.exclusion import without
@@ -154,22 +153,51 @@ def single_field(args: argparse.Namespace, maps: "Stack") -> "MapStack | None":
         raise InputError(
             "one field has no tiles; leave out --center, or --tile-size and --scheduler"
         )
-    if not (abs(args.center[1]) <= 90 and abs(args.center[0]) <= 360):
-        raise InputError("--center takes a longitude, then a latitude from -90 to 90, in degrees")
+    lon, lat, frame = _center(args)
     size = (20 if args.size is None else args.size) * u.deg
-    frame = args.center_frame and parse_frame(args.center_frame)
     if not isinstance(maps, MapStack):
         if args.pixels is not None:
             images = len(maps.bands) + _IMAGES_OF_A_SEARCH
             what = f"a field of {args.pixels} x {args.pixels} pixels"
             require_memory(8 * images * max(args.pixels, 0) ** 2, what, "give a smaller --pixels")
-        center = SkyCoord(*args.center, unit="deg", frame=frame or maps.frame)
+        center = SkyCoord(lon, lat, unit="deg", frame=frame or maps.frame)
         field = without(maps, args.mask, None).cutout(center, size, args.pixels)
         return without(field, None, latitude)
     if maps.wcs is None or args.pixels is not None:
         raise InputError("on flat maps, --center needs a WCS, and --pixels does not apply")
-    center = SkyCoord(*args.center, unit="deg", frame=frame or frame_of(maps.wcs))
+    center = SkyCoord(lon, lat, unit="deg", frame=frame or frame_of(maps.wcs))
     return without(crop(without(maps, args.mask, None), center, size), None, latitude)
+
+
+def _center(args: argparse.Namespace) -> tuple[float, float, str | None]:
+    """Return the degrees of ``--center``, and its frame unless that is the maps' own.
+
+    Hours mean RA and Dec, and so do colons or spaces unless another frame is named.
+    """
+    from ..frames import parse_frame
+    from ..tables.angles import sexagesimal
+    from ..tables.columns import SEXAGESIMAL, plain
+
+    words = [plain(word) for word in args.center]
+    parts, frame = SEXAGESIMAL.fullmatch(words[0]), args.center_frame
+    if parts and (parts["mark"] == "h" or (parts["mark"] in (":", None) and not frame)):
+        if frame not in (None, "equatorial"):
+            raise InputError(f"--center is in hours, which are not {frame}; drop --center-frame")
+        frame = "equatorial"
+
+    def degrees(word: str, hours: bool) -> float:
+        try:
+            return float(word)
+        except ValueError:
+            return sexagesimal(word, hours=hours)
+
+    lon, lat = degrees(words[0], frame == "equatorial"), degrees(words[1], False)
+    if not (abs(lat) <= 90 and abs(lon) <= 360) or "h" in words[1]:
+        raise InputError(
+            "--center takes a longitude, then a latitude from -90 to 90, in degrees or as "
+            f"05:19:50 -45:46:44; got {' '.join(args.center)}"
+        )
+    return lon, lat, frame and parse_frame(frame)
 
 
 def _with_unit(value: float | None, unit: Any) -> Any:

@@ -94,7 +94,7 @@ def to_regions(
     sources, x, y = sources[placed], x[placed], y[placed]
     centers = PixCoord(x, y) if in_pixels else SkyCoord(x, y, unit=unit, frame=frame)
     shapes = outlines(centers, _radius(sources, radius, in_pixels), beam, sources.meta)
-    labels, colors = _labels(sources, label), _colors(sources, color_by)
+    labels, colors = row_labels(sources, label), row_colors(sources, color_by)
     for shape, text, color in zip(shapes, labels, colors, strict=True):
         shape.meta = {"text": text} if text else {}
         shape.visual = {"color": color, "edgecolor": color}
@@ -171,7 +171,8 @@ def _radius(sources: Table, radius: u.Quantity | float | None, in_pixels: bool) 
     return float(size.value) if in_pixels else size
 
 
-def _labels(sources: Table, label: str | None) -> list[str]:
+def row_labels(sources: Table, label: str | None) -> list[str]:
+    """Return a column as labels that no region format misreads."""
     if label == "name" and label not in sources.colnames:
         label = "id" if "id" in sources.colnames else None
     if label is None:
@@ -186,7 +187,8 @@ def _one_line(text: str) -> str:
     return re.sub(" +", " ", printable).strip()
 
 
-def _colors(sources: Table, color_by: str | None) -> list[str]:
+def row_colors(sources: Table, color_by: str | None) -> list[str]:
+    """Return the colour of each row."""
     if color_by == "status":
         if "status" not in sources.colnames:
             raise InputError("colouring by status needs that column; run identify first")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 from astropy.table import QTable
@@ -9,13 +10,16 @@ from astropy.table import QTable
 from ..atomic import PathLike, atomic_folder, refuse_existing
 from ..detection.result import Detection
 from ..errors import InputError
+from ..plots.field import draw_field, field_size
+from ..plots.sky import SURVEY_SIZE
 from ..survey.search import Survey
-from .field_plot import field_figure
 from .map_files import write_map
 from .overlays import write_regions
 from .result_record import PICTURE, record, remove_earlier
 from .source_files import write_sources
-from .survey_plots import survey_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def write_results(
@@ -77,3 +81,19 @@ def write_results(
             names = {path.name for path in scratch.iterdir()}
             refuse_existing((Path(folder, name) for name in names), overwrite=True)
             remove_earlier(Path(folder), keep=names)
+
+
+def survey_figure(survey: Survey) -> "Figure":
+    """Return a survey's overview, on a figure that pyplot does not know of."""
+    from matplotlib.figure import Figure
+
+    survey.plot(figure := Figure(SURVEY_SIZE))
+    return figure
+
+
+def field_figure(detection: Detection, sources: QTable) -> "Figure":
+    """Return a field's overview, on a figure that pyplot does not know of."""
+    from matplotlib.figure import Figure
+
+    draw_field(detection, figure := Figure(field_size(detection.maps)), sources)
+    return figure

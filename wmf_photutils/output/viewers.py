@@ -5,49 +5,78 @@ import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
+from astropy.io import fits
 from astropy.table import Table
 
 from ..atomic import PathLike
-from ..errors import InputError
-from .overlays import SNR_COLORS, SNR_STEPS, write_regions
+from ..errors import InputError, option
 from .samp import deliver
-from .source_files import read_sources, write_sources
+from .scene import SHORT_LIST, SNR_MAP, Scene, blank_sky, find_results, set_scene
+from .source_files import write_sources
 
 _PACKAGES = {"ds9": "saods9", "aladin": "aladin"}
 # Black and white in the grey scale, so that one bright source does not hide the faint ones.
 _SNR_RANGE = ("-3", "10")
+# Without -local, and without a network, Aladin fails as it starts and loads nothing.
+_ALADIN_OPTIONS = ("-local", "-nobanner", "-noreleasetest")
+# About the width of Aladin's view, in screen pixels.
+_ALADIN_VIEW = 760
+_ALADIN_ZOOMS = (2, 3, 4, 8, 16, 32, 64)
 
 
 def open_viewer(
-    directory: PathLike, viewer: str | None = None, *, program: PathLike | None = None
+    directory: PathLike,
+    viewer: str | None = None,
+    *,
+    program: PathLike | None = None,
+    image: PathLike | None = None,
+    min_snr: float | None = None,
+    labels: bool = True,
 ) -> None:
     """Show the S/N map and the sources of a search in a viewer, until the viewer is closed.
 
     Parameters
     ----------
     directory : path-like
-        A folder that ``wmf detect`` wrote, for a field or for the whole sky.
+        A folder that ``wmf detect`` or ``wmf identify`` wrote, or a source table's file.
     viewer : {"ds9", "aladin"}, optional
         By default the first of them that is installed.
     program : path-like, optional
         The viewer's executable, where it is not on the ``PATH`` under the viewer's name.
+    image : path-like, optional
+        A FITS file to show beneath the sources. By default the search's ``snr.fits``.
+    min_snr : float, optional
+        Show only the sources of at least this S/N.
+    labels : bool, optional
+        Whether to show names. Of more than 60 sources, only a few strong ones are named.
+
+    Examples
+    --------
+    The program ``true`` stands in for the viewer here.
+
+    >>> import tempfile
+    >>> import wmf_photutils as wmf
+    >>> detection = wmf.WMFStarFinder(3).detect(wmf.simulate_field(seed=0, shape=64))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     wmf.write_results(detection, folder)
+    ...     wmf.open_viewer(folder, "ds9", min_snr=4, labels=False, program="true")
     """
-    directory = Path(directory)
-    image, overlay, table = _result_files(directory)
+    sources, image = find_results(directory, image)
     viewer, executable = _find_viewer(viewer, program)
     with TemporaryDirectory(prefix="wmf-view-") as name:
         scratch = Path(name)
+        scene = set_scene(sources, image, scratch, min_snr, labels)
+        shown = scene.image or blank_sky(scratch)
         if viewer == "ds9":
-            # Bare names, because ds9 takes brackets in a path for a filter or a pattern.
-            arguments = [image.name, "-scale", "limits", *_SNR_RANGE, "-zoom", "to", "fit"]
-            arguments += ["-regions", "load", overlay.name]
+            arguments = _ds9_arguments(shown, scene)
         else:
-            arguments = [str(_aladin_script(image, overlay, read_sources(table), scratch))]
+            arguments = [*_ALADIN_OPTIONS, str(_aladin_script(shown, scene, scratch))]
         # ds9 can leave a daemon behind, which would hold a pipe open.
         with (scratch / "log").open("w+", errors="replace") as log:
             status = subprocess.run(
                 [executable, *arguments],
-                cwd=directory,
+                # What the user saves from the viewer must not go with the scratch folder.
+                cwd=directory if Path(directory).is_dir() else Path(directory).parent,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -64,6 +93,8 @@ def send_to_viewer(
     *,
     viewer: str | None = None,
     timeout: float = 30,
+    min_snr: float | None = None,
+    labels: bool = True,
 ) -> list[str]:
     """Send a map and its sources to running viewers, through the SAMP hub.
 
@@ -73,58 +104,49 @@ def send_to_viewer(
     Parameters
     ----------
     results : path-like or `~astropy.table.Table`
-        A folder that ``wmf detect`` wrote, or a source table.
+        A folder that ``wmf detect`` or ``wmf identify`` wrote, or a source table.
     image : path-like, optional
         A FITS file to show beneath the sources. By default a folder's ``snr.fits``.
     viewer : str, optional
         Send only to applications whose name holds this text, such as ``"ds9"``.
     timeout : float, optional
         Seconds to wait for each answer.
+    min_snr, labels : optional
+        As in `open_viewer`.
 
     Returns
     -------
     list of str
         The names of the applications that took something.
+
+    Examples
+    --------
+    With Aladin running:
+
+    >>> import wmf_photutils as wmf
+    >>> sources = wmf.WMFStarFinder(2)(wmf.simulate_field(seed=0, shape=64))
+    >>> wmf.send_to_viewer(sources, viewer="aladin")  # doctest: +SKIP
+    ['Aladin']
     """
-    overlay = None
+    if results is None:
+        raise InputError("there is no table to send; a finder returns None for no source")
     if not isinstance(results, Table):
-        if results is None:
-            raise InputError("there is no table to send; a finder returns None for no source")
-        snr, overlay, table = _result_files(Path(results))
-        results, image = read_sources(table), image or snr
-    if image is not None and not Path(image).is_file():
-        raise FileNotFoundError(f"{image} does not exist")
+        results, image = find_results(results, image)
     # Not removed afterwards: a viewer may answer first and read the files later.
     scratch = Path(mkdtemp(prefix="wmf-samp-"))
     try:
-        catalog = scratch / "sources.vot"
-        write_sources(results, catalog)
-        if overlay is None and any(map(results.meta.get, ("fwhm_arcmin", "fwhm_pixels"))):
-            write_regions(results, overlay := scratch / "sources.reg")
-        # ds9 does not decode a file URL, and says nothing when it fails to find the file.
-        if image and "%" in Path(image).absolute().as_uri():
-            image = shutil.copyfile(image, scratch / "map.fits")
-        if overlay and overlay.parent != scratch:
-            overlay = shutil.copyfile(overlay, scratch / overlay.name)
-        return deliver(image, overlay, catalog if len(results) else None, viewer, timeout)
+        scene = set_scene(results, image, scratch, min_snr, labels)
+        write_sources(scene.sources, catalog := scratch / "sources.vot")
+        table = catalog if len(scene.sources) else None
+        return deliver(scene.image, scene.overlay, table, viewer, timeout)
     except (InputError, OSError):
         shutil.rmtree(scratch)
         raise
 
 
-def _result_files(directory: Path) -> tuple[Path, Path, Path]:
-    """Return the map, the overlay and the table of a folder of results."""
-    paths = directory / "snr.fits", directory / "sources.reg", directory / "sources.ecsv"
-    if missing := [path.name for path in paths if not path.is_file()]:
-        raise InputError(
-            f"{directory} has no {', '.join(missing)}; name the --output folder of wmf detect"
-        )
-    return paths
-
-
 def _find_viewer(viewer: str | None, program: PathLike | None) -> tuple[str, str]:
     if viewer is None and program is not None:
-        raise InputError(f"say with --viewer whether {program} is ds9 or aladin")
+        raise InputError(f"say with {option('viewer')} whether {program} is ds9 or aladin")
     if viewer is not None and viewer not in _PACKAGES:
         raise InputError(f"viewer must be 'ds9' or 'aladin', got {viewer!r}")
     names = [viewer] if viewer else list(_PACKAGES)
@@ -134,36 +156,47 @@ def _find_viewer(viewer: str | None, program: PathLike | None) -> tuple[str, str
     packages = " or ".join(_PACKAGES[name] for name in names)
     raise InputError(
         f"cannot find {program or ' or '.join(names)}; install it (on Debian: {packages}), "
-        "or give its path with --program"
+        f"or give its path with {option('program')}"
     )
 
 
-def _aladin_script(image: Path, overlay: Path, sources: Table, scratch: Path) -> Path:
-    """Write a script that loads copies of the results.
+def _ds9_arguments(image: Path, scene: Scene) -> list[str]:
+    if scene.overlay is None:
+        raise InputError("the table does not record its beam; use write_regions with a radius")
+    scale = ["limits", *_SNR_RANGE] if image.name == SNR_MAP else ["mode", "99.5"]
+    window = ["-geometry", "1200x900"] if len(scene.sources) > SHORT_LIST else []
+    view = ["-scale", *scale, "-zoom", "to", "fit"]
+    return [*window, str(image), *view, "-regions", "load", str(scene.overlay)]
 
-    Aladin takes a semicolon in a path for a new command, and caches HEALPix maps by their path.
-    """
-    if not {"ra", "dec"} <= set(sources.colnames):
-        raise InputError(f"Aladin draws no circles on {image}, which has no WCS; use --viewer ds9")
-    image, overlay = (shutil.copyfile(path, scratch / path.name) for path in (image, overlay))
-    lines = [f"load {image}", "sync", f"cm {'..'.join(_SNR_RANGE)}", f"load {overlay}", "sync"]
-    if len(sources):
-        write_sources(sources, scratch / "catalog.vot")
-        lines += [f"load {scratch / 'catalog.vot'}", "sync"]
-        if {"name", "snr"} <= set(sources.colnames):
-            lines.append(_aladin_filter())
-    if "x_centroid" not in sources.colnames:
-        lines.append("zoom 360 deg")
+
+def _aladin_script(image: Path, scene: Scene, scratch: Path) -> Path:
+    if not {"ra", "dec"} <= set(scene.sources.colnames):
+        raise InputError(
+            f"Aladin draws no circles on a map that has no WCS; set {option('viewer')} to ds9"
+        )
+    lines = [f"load {image}", "sync"]
+    if image.name == SNR_MAP:
+        lines.append(f"cm {'..'.join(_SNR_RANGE)}")
+    if scene.overlay and len(scene.sources) <= SHORT_LIST:
+        lines += [f"load {scene.overlay}", "sync"]
+    if len(scene.sources):
+        table = Table(scene.sources, copy=False)
+        table["view_color"], table["view_label"] = scene.colors, scene.labels
+        write_sources(table, scratch / "catalog.vot")
+        lines += [f"load {scratch / 'catalog.vot'}", "sync", _aladin_filter(scene), "sync"]
+    # Aladin would start at a size that shows only part of a sky.
+    if (width := fits.getheader(image).get("NAXIS1", 0)) > _ALADIN_VIEW:
+        steps = (step for step in _ALADIN_ZOOMS if width / step <= _ALADIN_VIEW)
+        lines.append(f"zoom 1/{next(steps, _ALADIN_ZOOMS[-1])}x")
     script = scratch / "view.ajs"
     script.write_text("\n".join(["#AJS", *lines, ""]), encoding="utf-8")
     return script
 
 
-def _aladin_filter() -> str:
+def _aladin_filter(scene: Scene) -> str:
     """Label and colour the table's sources, since Aladin ignores both in a region file."""
-    tests = [f"${{snr}}<{step}" for step in SNR_STEPS] + [""]
     rules = (
-        f"{test} {{ draw {color} square \n draw {color} ${{name}} }}"
-        for test, color in zip(tests, SNR_COLORS, strict=True)
+        f'${{view_color}}="{color}" {{ draw {color} square \n draw {color} ${{view_label}} }}'
+        for color in sorted(set(scene.colors))
     )
-    return "filter snr {\n" + "\n".join(rules) + "\n}"
+    return "filter sources {\n" + "\n".join(rules) + "\n}"

@@ -99,10 +99,19 @@ def monte_carlo(trials: int, seed: int) -> tuple[QTable, QTable]:
                     "p_fa": p_fa,
                     "loss": float(index_loss(p_fa, i, j)),
                     "loss_measured": p_d[0, j] / p_d[0, i] - 1 if p_d[0, i] else np.nan,
+                    "loss_err": _ratio_error(*(detected[:, i, 0, one] > level for one in (j, i))),
                 }
             )
     meta = {"trials": trials, "seed": seed}
     return QTable(rows=roc, meta=meta), QTable(rows=loss, meta=meta)
+
+
+def _ratio_error(top: NDArray, bottom: NDArray) -> float:
+    """Return the error of R = mean(a)/mean(b) from paired trials: std(a − R b) / (√n mean(b))."""
+    if not bottom.any():
+        return np.nan
+    ratio = top.mean() / bottom.mean()
+    return float(np.std(top - ratio * bottom) / (np.sqrt(len(top)) * bottom.mean()))
 
 
 def index_loss(p_fa: NDArray | float, true: int, assumed: int) -> NDArray:

@@ -10,6 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable, vstack
 
 from ..archives.identify import identify
+from ..archives.loading import label_catalogs, load_catalogs, service_name
 from ..catalog.spectral_fit import Spectra, fit_spectra
 from ..detection.finders import WMFStarFinder
 from ..detection.result import Detection
@@ -30,6 +31,10 @@ _NEW_SOURCES = [
     (3, 278.33, -56.45),
 ]
 _RADIUS = 12 * u.arcmin
+# A service is asked for five times this radius, which reaches a field's corners.
+_CONE_DEG = 3
+# The timeout, retries and cache of `identify`, whose replies serve again.
+_PATIENCE = (60, 2, True)
 
 
 @dataclass
@@ -52,6 +57,8 @@ class PaperFields:
         The spectra of `new_sources`.
     failures
         Catalogues that could not be asked, with the reasons.
+    paper_positions, wmap_positions
+        Where the paper's seven sources and the entries of WMAP's catalogues lie.
     """
 
     detections: list[Detection]
@@ -61,6 +68,8 @@ class PaperFields:
     summary: QTable
     spectra: Spectra
     failures: dict[str, str]
+    paper_positions: SkyCoord
+    wmap_positions: SkyCoord
 
 
 def search_paper_fields(
@@ -111,4 +120,26 @@ def search_paper_fields(
     new["paper_source"], new["paper_offset"] = numbers.astype(int), offsets * u.arcmin
     counts = QTable(rows=summary, names=("field", "recipe", "rows", "paper_new", "paper_new_found"))
     spectra = fit_spectra(new, found.photometry)
-    return PaperFields(detections, levels, found.sources, new, counts, spectra, found.failures)
+    catalogued = _catalogued([one for one in wmap if service_name(one) not in found.failures])
+    return PaperFields(
+        detections,
+        levels,
+        found.sources,
+        new,
+        counts,
+        spectra,
+        found.failures,
+        positions,
+        catalogued,
+    )
+
+
+def _catalogued(catalogs: list[Any]) -> SkyCoord:
+    """Return the catalogues' entries around the fields, whether or not we found them."""
+    entries = []
+    if catalogs:
+        named, _ = label_catalogs(catalogs, None)
+        centers = SkyCoord(CENTERS, unit="deg", frame="galactic").icrs
+        for _, catalog in load_catalogs(named, centers, _CONE_DEG, _PATIENCE):
+            entries += catalog.entries
+    return SkyCoord([one.ra for one in entries], [one.dec for one in entries], unit="deg")

@@ -4,15 +4,13 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
-from numpy.typing import NDArray
 
 from ..atomic import PathLike, claim_folder
 from ..detection.finders import FilterFinderBase, WMFStarFinder
@@ -34,6 +32,7 @@ from .cluster import run_on_cluster
 from .exclusion import Exclusion
 from .merge import merge_tiles
 from .mosaic import Mosaic
+from .result import Survey
 from .run_record import describe_run
 from .tile import TileResult, search_tile
 from .workers import Job, run_here, worded
@@ -45,31 +44,6 @@ if TYPE_CHECKING:
 _WORKER_MEMORY = 500e6
 # Maps of fewer values take a second or two, and by default stay in this process.
 _SMALL_MAPS = 200_000
-
-
-@dataclass(repr=False)
-class Survey:
-    """What `search_sky` found.
-
-    Attributes
-    ----------
-    sources : `~astropy.table.QTable`
-        The source table, strongest first. It may have no rows.
-    snr : `~numpy.ndarray`
-        The S/N map, on the maps' own grid, with NaN where nothing was searched.
-    flux_limit : `~astropy.units.Quantity`
-        The flux at the threshold, on the same grid: half of such sources are found.
-    negative_fluxes : `~astropy.units.Quantity`
-        The depths of the negative peaks beyond the threshold.
-    maps : `HealpixStack` or `MapStack`
-        The maps that were searched.
-    """
-
-    sources: QTable
-    snr: NDArray
-    flux_limit: u.Quantity
-    negative_fluxes: u.Quantity
-    maps: Stack
 
 
 def search_sky(

@@ -43,13 +43,13 @@ def degrees(table: Table, name: str, *, hours: bool = False) -> NDArray:
         elif NUMBER.fullmatch(text.removesuffix("°")) and text.endswith("°"):
             values[row] = float(text[:-1])
         elif not is_blank(text):
-            values[row] = _sexagesimal(text, hours=hours)
+            values[row] = sexagesimal(text, hours=hours)
             if np.isnan(values[row]):
                 raise bad_cell(name, row, cell, "an angle; write it as 187.25 or 12:29:00.0")
     return values
 
 
-def _sexagesimal(text: str, *, hours: bool) -> float:
+def sexagesimal(text: str, *, hours: bool) -> float:
     """Return degrees, or NaN. astropy's parser warns of 60.0 seconds, and is slow."""
     match = SEXAGESIMAL.fullmatch(text)
     if not match:

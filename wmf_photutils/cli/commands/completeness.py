@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     import astropy.units as u
 
     from ...output.source_files import write_sources
-    from ...output.survey_plots import completeness_figure
+    from ...plots.completeness import completeness_figure
     from ...survey.completeness import measure_completeness
 
     finder, maps = make_finder(args), load_maps(args)

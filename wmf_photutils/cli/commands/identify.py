@@ -1,9 +1,11 @@
 """Find counterparts of the sources in a table, and fit their spectra."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -75,6 +77,10 @@ def run(args: argparse.Namespace) -> int:
         )
     if _largest_position_error(found.sources) > 2 * args.radius:
         print(f"wmf: --radius {radius} is less than half of some position errors", file=sys.stderr)
+    # So that wmf view finds the map. Windows has no relative path to another drive.
+    with suppress(ValueError):
+        origin = os.path.relpath(args.table.resolve(), args.output.resolve())
+        found.sources.meta["identification"]["source_table"] = origin
     spectra = fit_spectra(found.sources, found.photometry)
     with atomic_folder(args.output, overwrite=args.overwrite) as folder:
         for table, name in zip((found.sources, found.candidates, *spectra), names, strict=False):

@@ -5,7 +5,14 @@ import argparse
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
-    parser.add_argument("directory", metavar="DIR", help="a folder that wmf detect wrote")
+    parser.add_argument(
+        "directory",
+        metavar="DIR",
+        help="a folder that wmf detect or wmf identify wrote, or a source table",
+    )
+    parser.add_argument("--min-snr", type=float, metavar="SNR", help="leave out weaker sources")
+    parser.add_argument("--no-labels", action="store_true", help="leave out the names")
+    parser.add_argument("--image", metavar="FILE", help="the map to show (default: snr.fits)")
     parser.add_argument(
         "--viewer", choices=["ds9", "aladin"], help="by default the first that is installed"
     )
@@ -22,7 +29,8 @@ def run(args: argparse.Namespace) -> None:
     """Start the viewer, or reach one that is running."""
     from ...output.viewers import open_viewer, send_to_viewer
 
+    shown = {"image": args.image, "min_snr": args.min_snr, "labels": not args.no_labels}
     if args.samp:
-        print("Sent to", ", ".join(send_to_viewer(args.directory, viewer=args.viewer)))
+        print("Sent to", ", ".join(send_to_viewer(args.directory, viewer=args.viewer, **shown)))
     else:
-        open_viewer(args.directory, args.viewer, program=args.program)
+        open_viewer(args.directory, args.viewer, program=args.program, **shown)

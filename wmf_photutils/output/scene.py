@@ -1,0 +1,156 @@
+"""What a viewer is given: a flat map, and the sources to mark and to label on it."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+from numpy.typing import NDArray
+
+from ..atomic import PathLike
+from ..errors import InputError, option
+from ..frames import parse_frame
+from ..maps.geometry import unit_vectors
+from ..plots.projection import Projection
+from ..tables.columns import numbers
+from .overlays import row_colors, row_labels, write_regions
+from .source_files import read_sources
+
+_TABLES = ["sources.ecsv", *(f"identified.{end}" for end in ("ecsv", "fits", "vot", "csv"))]
+SNR_MAP = "snr.fits"
+_PICTURE_SIDE = 4096
+#: A longer list would hide the map under its labels and outlines.
+SHORT_LIST = 60
+_LABELS_OF_A_LONG_LIST = 10
+# The least distance between those, as a share of the extent of the list.
+_LABEL_SPACING = 0.35
+
+
+@dataclass
+class Scene:
+    """Files in a scratch folder, and the rows that they show, with their labels and colours."""
+
+    image: Path | None
+    overlay: Path | None
+    sources: Table
+    labels: list[str]
+    colors: list[str]
+
+
+def find_results(path: PathLike, image: PathLike | None) -> tuple[Table, PathLike | None]:
+    """Return the table of a folder of results or of a file, and the map that belongs to it."""
+    path = Path(path)
+    tables = [path / name for name in _TABLES] if path.is_dir() else [path]
+    table = next((one for one in tables if one.is_file()), None)
+    if table is None:
+        raise InputError(
+            f"{path} has no source table; name the --output folder of wmf detect or wmf identify"
+        )
+    sources = read_sources(table)
+    if image is not None:
+        return sources, image
+    folders = [table.parent]
+    if origin := sources.meta.get("identification", {}).get("source_table"):
+        folders.insert(0, (table.parent / origin).parent)
+    image = next((one / SNR_MAP for one in folders if (one / SNR_MAP).is_file()), None)
+    if image is None and "identification" not in sources.meta:
+        raise InputError(
+            f"{table.parent} has no {SNR_MAP}; name the --output folder of wmf detect, or give "
+            f"{option('image')}"
+        )
+    return sources, image
+
+
+def set_scene(
+    sources: Table, image: PathLike | None, scratch: Path, min_snr: float | None, labels: bool
+) -> Scene:
+    """Write the map and the overlay into `scratch`.
+
+    They are copies under plain names: ds9 takes brackets in a path for a filter, and does not
+    decode a file URL; Aladin takes a semicolon for a new command.
+    """
+    if min_snr is not None:
+        if "snr" not in sources.colnames or not np.isfinite(min_snr):
+            raise InputError(f"{option('min_snr')} must be a number, and needs a column 'snr'")
+        sources = sources[numbers(sources, "snr", u.one) >= min_snr]
+    names = row_labels(sources, "name")
+    labelled = _rows_to_label(sources) if labels else []
+    names = [name if row in labelled else "" for row, name in enumerate(names)]
+    color_by = "status" if "status" in sources.colnames and _identified(sources) else "snr"
+
+    overlay, radius = None, _identified(sources).get("radius_arcmin")
+    knows_beam = any(map(sources.meta.get, ("fwhm_arcmin", "fwhm_pixels")))
+    if knows_beam or radius:
+        shown = Table(sources, copy=False)
+        shown["name"] = np.array(names, str)
+        overlay = scratch / "sources.reg"
+        radius = None if knows_beam else radius * u.arcmin
+        write_regions(shown, overlay, color_by=color_by, radius=radius)
+    flat = None if image is None else _flat_copy(Path(image), scratch)
+    return Scene(flat, overlay, sources, names, row_colors(sources, color_by))
+
+
+def _identified(sources: Table) -> dict:
+    return dict(sources.meta.get("identification", {}))
+
+
+def _rows_to_label(sources: Table) -> list[int]:
+    """Return all rows of a short list, and of a long one the strongest that lie far apart."""
+    rows = np.arange(len(sources))
+    if len(sources) <= SHORT_LIST:
+        return rows.tolist()
+    if "snr" in sources.colnames:
+        rows = np.argsort(-numbers(sources, "snr", u.one))
+    places = _places(sources)
+    spacing = _LABEL_SPACING * np.max(np.nanmax(places, axis=0) - np.nanmin(places, axis=0))
+    chosen: list[int] = []
+    for row in rows:
+        apart = np.linalg.norm(places[chosen] - places[row], axis=1) > spacing
+        if apart.all() and np.isfinite(places[row]).all():
+            chosen.append(int(row))
+    return chosen[:_LABELS_OF_A_LONG_LIST]
+
+
+def _places(sources: Table) -> NDArray:
+    """Return unit vectors, or else pixel positions."""
+    if "ra" in sources.colnames:
+        return unit_vectors(numbers(sources, "ra", u.deg), numbers(sources, "dec", u.deg))
+    return np.column_stack([numbers(sources, f"{axis}_centroid", u.pix) for axis in "xy"])
+
+
+def _flat_copy(image: Path, scratch: Path) -> Path:
+    """Copy a map. A HEALPix map of ours becomes a picture, since ds9 reads no partial one."""
+    image = image / SNR_MAP if image.is_dir() else image
+    if not image.is_file():
+        raise FileNotFoundError(f"{image} does not exist")
+    copy = scratch / (SNR_MAP if image.name == SNR_MAP else "map.fits")
+    try:
+        with fits.open(image) as hdus:
+            header = hdus[-1].header
+    except OSError:
+        raise InputError(f"{image} is not a FITS file") from None
+    if header.get("PIXTYPE") != "HEALPIX" or "wmf_photutils" not in header.get("CREATOR", ""):
+        return Path(shutil.copyfile(image, copy))
+    import healpy
+
+    values = healpy.read_map(image, nest=None, dtype=np.float32)
+    values[values == np.float32(healpy.UNSEEN)] = np.nan
+    nested, frame = header["ORDERING"] == "NESTED", parse_frame(header["COORDSYS"])
+    projection = Projection.of(values, nested, frame, _PICTURE_SIDE)
+    return _write_picture(projection.picture(values), projection.wcs, copy)
+
+
+def blank_sky(scratch: Path) -> Path:
+    """Write an empty whole sky, for sources that have no map."""
+    values = np.zeros(12 * 64**2)
+    projection = Projection.of(values, False, "icrs", _PICTURE_SIDE)
+    return _write_picture(projection.picture(values), projection.wcs, scratch / SNR_MAP)
+
+
+def _write_picture(picture: NDArray, wcs: WCS, path: Path) -> Path:
+    fits.writeto(path, picture, wcs.to_header())
+    return path

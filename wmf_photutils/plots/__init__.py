@@ -1,0 +1,1 @@
+"""Overviews of maps and sources, drawn on a matplotlib figure."""

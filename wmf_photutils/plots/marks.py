@@ -1,0 +1,70 @@
+"""Circles on sources, and labels that keep apart."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Lists longer than this get small circles and no labels.
+_SHORT_LIST = 200
+_MOST_LABELS = 40
+# In points.
+_LARGE_RADIUS, _SMALL_RADIUS, _FONT_SIZE = 5.5, 2.7, 8
+_DIRECTIONS = [(1, 1), (-1, 1), (1, -1), (-1, -1), (1.4, 0), (-1.4, 0), (0, 1.4), (0, -1.4)]
+
+
+def count(n_sources: int) -> str:
+    """Return "1 source", or the like."""
+    return f"{n_sources:,} source{'' if n_sources == 1 else 's'}"
+
+
+def mark_sources(
+    axes: "Axes", places: NDArray, ids: Sequence[Any], doubtful: NDArray | None = None
+) -> None:
+    """Circle the sources at (x, y), and label the first of a short list where there is room."""
+    short = len(places) <= _SHORT_LIST
+    radius = _LARGE_RADIUS if short else _SMALL_RADIUS
+    doubtful = np.zeros(len(places), bool) if doubtful is None else doubtful
+    kinds = [(~doubtful, "black", "source"), (doubtful, "#00a651", "extended or Galactic")]
+    for rows, color, label in kinds:
+        style = {"facecolors": "none", "edgecolors": color, "linewidths": 0.8 if short else 0.5}
+        axes.scatter(*places[rows].T, s=(2 * radius) ** 2, label=label, **style)
+    if doubtful.any():
+        axes.legend(loc="lower right", fontsize="small", borderaxespad=0.3)
+    if short:
+        label_apart(axes, places, [str(one) for one in ids[:_MOST_LABELS]], radius)
+
+
+def label_apart(axes: "Axes", places: NDArray, labels: Sequence[str], radius: float) -> None:
+    """Put each label beside its circle of `radius` points, or leave it out if there is no room.
+
+    There may be more places than labels. No label covers any of them.
+    """
+    from matplotlib.patheffects import withStroke
+    from matplotlib.transforms import Bbox
+
+    axes.apply_aspect()
+    to_points = 72 / axes.figure.dpi
+    points = axes.transData.transform(places) * to_points
+    frame = Bbox(axes.bbox.get_points() * to_points)
+    # A square of this size stands for a circle: a label may touch the circle's diagonal.
+    inner = 0.69 * radius
+    taken = [Bbox([point - inner, point + inner]) for point in points if np.isfinite(point).all()]
+    outline = [withStroke(linewidth=2, foreground="white")]
+    for place, point, label in zip(places, points, labels, strict=False):
+        # A digit is 0.64 of the font's size wide.
+        half = _FONT_SIZE * np.array([0.32 * len(label) + 0.1, 0.55])
+        for direction in np.array(_DIRECTIONS):
+            offset = direction * 0.75 * radius + np.sign(direction) * half
+            box = Bbox([point + offset - half, point + offset + half])
+            if frame.contains(*box.min) and frame.contains(*box.max):
+                if box.count_overlaps(taken):
+                    continue
+                taken.append(box)
+                text = axes.annotate(label, place, offset, textcoords="offset points")
+                text.set(ha="center", va="center", size=_FONT_SIZE, path_effects=outline)
+                break
