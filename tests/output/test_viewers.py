@@ -199,7 +199,8 @@ def test_ds9_shows_a_whole_sky_or_a_part(ds9, tmp_path, part):
     circles, lines = ds9(folder, "-save fits shown.fits")
     shown = fits.getdata(folder / "shown.fits")
     x, y, _ = circles.round().astype(int).T
-    assert (shown[y, x] > 8).tolist() == [True] * len(table)
+    # The middle of a HEALPix pixel is up to 1.1° from a source, whose peak of 9 has σ = 1.8°.
+    assert (shown[y, x] > 7.5).tolist() == [True] * len(table)
     assert np.isfinite(shown).mean() > 0.45
     labelled = sum("text=" in line for line in lines)
     assert labelled == len(table) if part else 0 < labelled <= 10
@@ -239,7 +240,8 @@ def test_aladins_window_shows_a_whole_sky_without_a_network(aladin, tmp_path):
     middle = (np.array(picture.shape[1::-1]) - 1) / 2
     centres = np.round(np.column_stack([x, y]) * 1062 / 8 + middle).astype(int)
     for row, (x, y) in zip(table, centres, strict=True):
-        marker = has_color(picture[y - 4 : y + 5, x - 4 : x + 5], MARKERS[color_of(row)])
+        # A square has 24 pixels, of which a blend's may cover one side.
+        marker = has_color(picture[y - 5 : y + 6, x - 5 : x + 6], MARKERS[color_of(row)])
         assert marker.sum() >= 16, row["name"]
         assert picture[y - 1 : y + 2, x - 1 : x + 2].min(axis=-1).max() > 180, row["name"]
     marked = np.ptp(picture, axis=-1) > 100

@@ -36,7 +36,14 @@ def write_experiment(deflections: QTable, roc: QTable, loss: QTable, folder: Pat
             points = roc[(roc["filter"] == name) & (roc["index"] == index)]
             measured = np.array([points["p_fa_measured"], points["p_d_measured"]])
             x_bars, y_bars = (binomial_bars(share, roc.meta["trials"]) for share in measured)
-            axes.errorbar(*measured, y_bars, x_bars, color=line.get_color(), **_POINTS)
+            axes.errorbar(
+                measured[0],
+                measured[1],
+                xerr=x_bars,
+                yerr=y_bars,
+                color=line.get_color(),
+                **_POINTS,
+            )
         axes, p_fa = losses.axes[true], np.geomspace(1e-3, 0.999, 200)
         for assumed, wrong in enumerate(INDICES):
             (line,) = axes.plot(p_fa, index_loss(p_fa, true, assumed), label=f"α* = {wrong:g}")
@@ -89,7 +96,12 @@ def _mark_known(axes: "Axes", fields: PaperFields) -> None:
     handles = []
     for positions, marker, color, label in marks:
         x, y = axes.wcs.world_to_pixel(positions)  # type: ignore[attr-defined]
-        style = {"facecolors": "none", "edgecolors": color, "linewidths": 1.3, "zorder": 2}
+        style: dict[str, Any] = {
+            "facecolors": "none",
+            "edgecolors": color,
+            "linewidths": 1.3,
+            "zorder": 2,
+        }
         handles.append(axes.scatter(x, y, 170, marker=marker, label=label, **style))
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.135), "ncols": 2}
     axes.legend(handles=handles, fontsize="small", markerscale=0.5, frameon=False, **place)

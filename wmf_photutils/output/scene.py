@@ -22,7 +22,8 @@ from .source_files import read_sources
 
 _TABLES = ["sources.ecsv", *(f"identified.{end}" for end in ("ecsv", "fits", "vot", "csv"))]
 SNR_MAP = "snr.fits"
-_PICTURE_SIDE = 4096
+# Aladin zooms by powers of 2, and an eighth of this fills its view.
+_PICTURE_SIDE = 6000
 #: A longer list would hide the map under its labels and outlines.
 SHORT_LIST = 60
 _LABELS_OF_A_LONG_LIST = 10

@@ -20,8 +20,7 @@ _SNR_RANGE = ("-3", "10")
 # Without -local, and without a network, Aladin fails as it starts and loads nothing.
 _ALADIN_OPTIONS = ("-local", "-nobanner", "-noreleasetest")
 # About the width of Aladin's view, in screen pixels.
-_ALADIN_VIEW = 760
-_ALADIN_ZOOMS = (2, 3, 4, 8, 16, 32, 64)
+_ALADIN_VIEW = 750
 
 
 def open_viewer(
@@ -56,7 +55,7 @@ def open_viewer(
 
     >>> import tempfile
     >>> import wmf_photutils as wmf
-    >>> detection = wmf.WMFStarFinder(3).detect(wmf.simulate_field(seed=0, shape=64))
+    >>> detection = wmf.WMFStarFinder(3).detect(wmf.simulate_field(seed=0, shape=128))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     wmf.write_results(detection, folder)
     ...     wmf.open_viewer(folder, "ds9", min_snr=4, labels=False, program="true")
@@ -124,7 +123,7 @@ def send_to_viewer(
     With Aladin running:
 
     >>> import wmf_photutils as wmf
-    >>> sources = wmf.WMFStarFinder(2)(wmf.simulate_field(seed=0, shape=64))
+    >>> sources = wmf.WMFStarFinder(2)(wmf.simulate_field(seed=0, shape=128))
     >>> wmf.send_to_viewer(sources, viewer="aladin")  # doctest: +SKIP
     ['Aladin']
     """
@@ -185,9 +184,9 @@ def _aladin_script(image: Path, scene: Scene, scratch: Path) -> Path:
         write_sources(table, scratch / "catalog.vot")
         lines += [f"load {scratch / 'catalog.vot'}", "sync", _aladin_filter(scene), "sync"]
     # Aladin would start at a size that shows only part of a sky.
-    if (width := fits.getheader(image).get("NAXIS1", 0)) > _ALADIN_VIEW:
-        steps = (step for step in _ALADIN_ZOOMS if width / step <= _ALADIN_VIEW)
-        lines.append(f"zoom 1/{next(steps, _ALADIN_ZOOMS[-1])}x")
+    header = fits.getheader(image)
+    if (side := max(header.get("NAXIS1", 0), header.get("NAXIS2", 0))) >= _ALADIN_VIEW:
+        lines.append(f"zoom 1/{2 ** ceil(log2(side / _ALADIN_VIEW))}x")
     script = scratch / "view.ajs"
     script.write_text("\n".join(["#AJS", *lines, ""]), encoding="utf-8")
     return script

@@ -31,8 +31,9 @@ def mark_sources(
     doubtful = np.zeros(len(places), bool) if doubtful is None else doubtful
     kinds = [(~doubtful, "black", "source"), (doubtful, "#00a651", "extended or Galactic")]
     for rows, color, label in kinds:
-        style = {"facecolors": "none", "edgecolors": color, "linewidths": 0.8 if short else 0.5}
-        axes.scatter(*places[rows].T, s=(2 * radius) ** 2, label=label, **style)
+        x, y = places[rows].T
+        circles = axes.scatter(x, y, (2 * radius) ** 2, facecolors="none", edgecolors=color)
+        circles.set(linewidth=0.8 if short else 0.5, label=label)
     if doubtful.any():
         axes.legend(loc="lower right", fontsize="small", borderaxespad=0.3)
     if short:

@@ -13,7 +13,6 @@ from ..readers.pixels import chunks
 _WIDEST_PART = np.cos(np.radians(80))
 # So many of its pixels outline a partial sky to well under a per cent of its size.
 _OUTLINE_POINTS = 100_000
-_PICTURE_PIXELS_A_MAP_PIXEL = 3
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,10 @@ class Projection:
 
     @classmethod
     def of(cls, values: NDArray, nested: bool, frame: str, longest_side: int) -> "Projection":
-        """Return the grid that shows the finite `values`, in at most `longest_side` pixels."""
+        """Return the grid that shows the finite `values`, in at most `longest_side` pixels.
+
+        That side is halved for as long as two of the picture's pixels still span one of the map's.
+        """
         import healpy
 
         nside = healpy.npix2nside(len(values))
@@ -36,7 +38,9 @@ class Projection:
         vectors = np.array(healpy.pix2vec(nside, _some_finite(values), nested))
         kind, middle, box = _extent(vectors, margin=resolution)
         size = box[1] - box[0]
-        pixel = max(size.max() / longest_side, resolution / _PICTURE_PIXELS_A_MAP_PIXEL)
+        pixel = size.max() / longest_side
+        while 2 * pixel <= resolution / 2:
+            pixel *= 2
         ny, nx = np.ceil(size / pixel - 1e-6).astype(int).tolist()
         wcs = centred_wcs(middle[0], middle[1], frame, pixel, (ny, nx), kind)
         wcs.wcs.crpix -= box.mean(axis=0)[::-1] / pixel
