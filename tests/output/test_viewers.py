@@ -233,12 +233,12 @@ def test_aladin_draws_nasty_labels_on_their_sources(aladin, nasty):
 def test_aladins_window_shows_a_whole_sky_without_a_network(aladin, tmp_path):
     table = write_sky(tmp_path / "sky")
     picture = aladin(tmp_path / "sky", "--no-labels", window=True)
-    # The ellipse is 4 units wide, and 1062 of the map's pixels at a zoom of 1/2.
+    # The ellipse is 4 units wide, and fills the view's 750 pixels.
     x, y = hp.projector.MollweideProj().ang2xy(
         table["glon"].value, table["glat"].value, lonlat=True
     )
     middle = (np.array(picture.shape[1::-1]) - 1) / 2
-    centres = np.round(np.column_stack([x, y]) * 1062 / 8 + middle).astype(int)
+    centres = np.round(np.column_stack([x, y]) * 750 / 4 + middle).astype(int)
     for row, (x, y) in zip(table, centres, strict=True):
         # A square has 24 pixels, of which a blend's may cover one side.
         marker = has_color(picture[y - 5 : y + 6, x - 5 : x + 6], MARKERS[color_of(row)])

@@ -30,10 +30,11 @@ def test_a_field_is_drawn_on_the_users_subfigure_with_one_scale():
     axes = draw_field(detection, ours)
     assert not theirs.axes
     assert {one.figure for one in axes.values()} == {ours}
-    images = [one.images[0] for key, one in axes.items() if key not in ("snr", "histogram")]
+    images = [one.images[0] for key, one in axes.items() if key.startswith("band_")]
     ((low, high),) = {image.get_clim() for image in images}
     assert low == -high
-    assert len(images) == 6
+    assert len(images) == 5
+    assert sum(axes["combined"].images[0].get_clim()) == 0
     assert np.mean(abs(images[0].get_array()) < high) > 0.99
     assert axes["snr"].images[0].get_clim() == (-10, 10)
     circled = axes["snr"].collections[0].get_offsets()

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from math import ceil, log2
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
@@ -186,7 +187,8 @@ def _aladin_script(image: Path, scene: Scene, scratch: Path) -> Path:
     # Aladin would start at a size that shows only part of a sky.
     header = fits.getheader(image)
     if (side := max(header.get("NAXIS1", 0), header.get("NAXIS2", 0))) >= _ALADIN_VIEW:
-        lines.append(f"zoom 1/{2 ** ceil(log2(side / _ALADIN_VIEW))}x")
+        step = 2 ** ceil(log2(side / _ALADIN_VIEW))
+        lines.append("zoom 1x" if step == 1 else f"zoom 1/{step}x")
     script = scratch / "view.ajs"
     script.write_text("\n".join(["#AJS", *lines, ""]), encoding="utf-8")
     return script

@@ -16,6 +16,7 @@ from .panels import (
     color_bar,
     figure_or_new,
     finite_sample,
+    free_corner,
     histogram,
     map_panel,
     show_beam,
@@ -53,11 +54,13 @@ def draw_field(
     margins = {"left": 0.18 / n_columns, "right": 1 - 0.18 / n_columns}
     margins |= {"bottom": 0.16 / n_rows, "top": 1 - 0.09 / n_rows}
     cells = iter(figure.add_gridspec(n_rows, n_columns, wspace=0.5, hspace=0.35, **margins))
+    places = np.column_stack([sources["x_centroid"], sources["y_centroid"]])
+    corner = free_corner(places, maps.shape)
 
     def panel(values: NDArray, title: str, beam: Beam, **style: Any) -> "Axes":
         axes = map_panel(figure, next(cells), values, maps.wcs, title, **style)
         if maps.angular:
-            show_beam(axes, beam, maps.pixel_scale)
+            show_beam(axes, beam, maps.pixel_scale, corner)
         return axes
 
     widest = widest_band(maps.bands).beam
@@ -69,16 +72,18 @@ def draw_field(
     layers["combined"] = detection.combined.data, title, widest
     scale, unit = (1e3, "mK") if maps.unit == u.K else (1, maps.unit.to_string())
     samples = [scale * finite_sample(values, 50_000) for values, *_ in layers.values()]
-    norm, drawn = _shared_scale(samples), {}
-    for (key, (values, title, beam)), sample in zip(layers.items(), samples, strict=True):
+    drawn = {}
+    for (key, layer), sample, norm in zip(layers.items(), samples, _scales(samples), strict=True):
+        values, title, beam = layer
         centred = (scale * values - np.median(sample)).astype(np.float32)
         drawn[key] = panel(centred, title, beam, cmap="RdBu_r", norm=norm)
-    color_bar(drawn["combined"], f"Each map less its median, {unit}".rstrip(", "))
+    *_, last_band, combined = drawn.values()
+    color_bar(last_band, f"All bands, less their medians, {unit}".rstrip(", "))
+    color_bar(combined, f"Less its median, {unit}".rstrip(", "))
 
     title = f"S/N, with {count(len(sources))}"
     drawn["snr"] = panel(detection.snr.data, title, widest, **SNR_STYLE)
     color_bar(drawn["snr"], "")
-    places = np.column_stack([sources["x_centroid"], sources["y_centroid"]])
     mark_sources(drawn["snr"], places, sources["id"])
 
     drawn["histogram"] = axes = figure.add_subplot(next(cells))
@@ -98,16 +103,20 @@ def _grid(maps: MapStack) -> tuple[int, int]:
 
 
 def _title(band: Band) -> str:
-    return band.name + (f", {band.ghz:.4g} GHz" if band.ghz > 0 else "")
+    if not band.ghz > 0:
+        return band.name
+    return ("" if band.name.isdigit() else f"{band.name}, ") + f"{band.ghz:.4g} GHz"
 
 
-def _shared_scale(samples: list[NDArray]) -> "Normalize":
-    """Return one scale, centred on zero, for maps from which their medians are taken."""
+def _scales(samples: list[NDArray]) -> list["Normalize"]:
+    """Return one scale about zero for all maps. The last has its own if it would be blank."""
     from matplotlib.colors import AsinhNorm, Normalize
 
-    spreads = [np.percentile(np.abs(one - np.median(one)), 99.5) for one in samples]
-    spreads = [spread for spread in spreads if spread > 0] or [1]
+    *bands, combined = (np.percentile(np.abs(one - np.median(one)), 99.5) for one in samples)
+    spreads = [spread for spread in bands if spread > 0] or [1]
     least, most = min(spreads), max(spreads)
-    if most < _LINEAR_RANGE * least:
-        return Normalize(-most, most)
-    return AsinhNorm(linear_width=least / _LINEAR_RANGE, vmin=-most, vmax=most)
+    shared = Normalize(-most, most)
+    if most > _LINEAR_RANGE * least:
+        shared = AsinhNorm(linear_width=least, vmin=-most, vmax=most)
+    too_faint = 0 < _LINEAR_RANGE * combined < least
+    return [shared] * len(bands) + [Normalize(-combined, combined) if too_faint else shared]

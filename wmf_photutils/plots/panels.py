@@ -88,7 +88,7 @@ def _label_sides(axes: Any, wcs: WCS) -> None:
     for coordinate, ctype, side in sides:
         name = ctype[:4].strip("-")
         coordinate.set_axislabel(_AXIS_NAMES.get(name, name), minpad=0.6)
-        coordinate.set_ticks(number=6)
+        coordinate.set_ticks(number=5)
         coordinate.set_ticklabel(exclude_overlapping=True)
         coordinate.set_ticks_position(side)
         coordinate.set_ticklabel_position(side)
@@ -118,8 +118,17 @@ def color_bar(axes: "Axes", label: str) -> None:
     axes.figure.colorbar(axes.images[0], cax=bar_axes, label=label, extend="both", format="{x:g}")
 
 
-def show_beam(axes: "Axes", beam: Beam, pixel_scale: u.Quantity | None = None) -> None:
-    """Draw a beam's half-power contour in the lower left corner, as it is at the map's middle.
+def free_corner(places: NDArray, shape: tuple[int, ...]) -> str:
+    """Return the corner that is farthest from the nearest (x, y); the lower right is a legend's."""
+    corners = {"lower left": (0, 0), "upper left": (0, shape[0]), "upper right": shape[::-1]}
+    distances = {name: np.hypot(*(places - corner).T) for name, corner in corners.items()}
+    return max(corners, key=lambda name: np.nanmin(distances[name], initial=max(shape) / 3))
+
+
+def show_beam(
+    axes: "Axes", beam: Beam, pixel_scale: u.Quantity | None = None, corner: str = "lower left"
+) -> None:
+    """Draw a beam's half-power contour in a corner, as it is at the map's middle.
 
     `pixel_scale` serves where the axes have no WCS.
     """
@@ -142,8 +151,10 @@ def show_beam(axes: "Axes", beam: Beam, pixel_scale: u.Quantity | None = None) -
     contour.add_artist(Polygon(np.linalg.solve(per_pixel, east_north).T, color="0.2", linewidth=0))
     width = TextArea(f"{beam.fwhm.to_value(u.arcmin):.3g}′ beam", textprops={"size": "x-small"})
     both = HPacker(children=[contour, width], align="center", pad=0, sep=3)
-    box = AnchoredOffsetbox("lower left", child=both, pad=0.25, borderpad=0.3)
+    box = AnchoredOffsetbox(corner, child=both, pad=0.25, borderpad=0.3)
     box.patch.set(linewidth=0.5, alpha=0.8)
+    # Above the map, and beneath the marks of sources.
+    box.set_zorder(0.5)
     axes.add_artist(box)
 
 

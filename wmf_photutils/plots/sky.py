@@ -14,6 +14,7 @@ from .panels import (
     color_bar,
     figure_or_new,
     finite_sample,
+    free_corner,
     histogram,
     map_panel,
     show_beam,
@@ -56,7 +57,8 @@ def draw_survey(
     drawn = {"snr": map_panel(figure, cells[0], snr, wcs, title, **SNR_STYLE)}
     color_bar(drawn["snr"], "S/N")
     if getattr(maps, "angular", True):
-        show_beam(drawn["snr"], widest_band(maps.bands).beam, getattr(maps, "pixel_scale", None))
+        beam, corner = widest_band(maps.bands).beam, free_corner(places, snr.shape)
+        show_beam(drawn["snr"], beam, getattr(maps, "pixel_scale", None), corner)
     mark_sources(drawn["snr"], places, sources["id"], doubtful)
 
     # The limit is many times higher in the Galactic plane than anywhere else.
