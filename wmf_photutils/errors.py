@@ -11,6 +11,10 @@ class InputError(ValueError):
     """An input or setting cannot be used. The message names the cause and the remedy."""
 
 
+class BeamWarning(UserWarning):
+    """The maps contradict their stated beam, or have been filtered."""
+
+
 class TileError(RuntimeError):
     """Some tiles of a survey could not be searched. The finished ones are in its checkpoint."""
 

@@ -32,7 +32,7 @@ def field(blank):
 
 @pytest.fixture(scope="module")
 def detection(field):
-    return wmf.WMFStarFinder().detect(field)
+    return wmf.WMFStarFinder(spectral_index=0).detect(field)
 
 
 def assert_finds(sources, rows=slice(None)):
@@ -48,7 +48,11 @@ def test_the_table(detection, field):
     assert_finds(sources)
     assert sources["flux"].unit == u.Jy
     assert all(sources[name].info.description for name in sources.colnames)
-    np.testing.assert_allclose(sources["snr"], (sources["flux"] / sources["flux_err"]).value)
+    # The doubt about the beam is in flux_err, but could not have made the peak.
+    assert np.all(sources["snr"] > (sources["flux"] / sources["flux_err"]).value)
+    assert (sources["flux"] / sources["flux_err"])[-1].value == pytest.approx(
+        sources["snr"][-1], rel=0.1
+    )
     assert list(sources["flags"]) == [0, *[wmf.SourceFlags.BLENDED] * 2, wmf.SourceFlags.NEAR_EDGE]
     where = field.wcs.pixel_to_world(sources["x_centroid"], sources["y_centroid"]).icrs
     np.testing.assert_allclose(sources["dec"].value, where.dec.deg)
@@ -61,14 +65,14 @@ def test_the_maps(detection, field):
     row, peak = detection.sources[0], (51, 40)
     assert detection.snr.data[peak] == pytest.approx(row["snr"], rel=0.03)
     assert detection.filtered.data[peak] == pytest.approx(8, rel=0.03)
-    assert detection.noise.data[peak] == pytest.approx(row["flux_err"].value, rel=0.03)
+    assert detection.noise.data[peak] == pytest.approx(row["flux"].value / row["snr"], rel=0.03)
     assert detection.combined.data[peak] == pytest.approx(8 / field.bands[0].gain.value, rel=0.05)
     assert abs(np.median(detection.snr.data)) < 0.15
     assert detection.snr.wcs is field.wcs
 
 
 def test_other_forms_of_input_give_the_same_sources(field, detection):
-    finder = wmf.WMFStarFinder(frequencies=GHZ * u.GHz, fwhm=NATIVE_FWHM)
+    finder = wmf.WMFStarFinder(spectral_index=0, frequencies=GHZ * u.GHz, fwhm=NATIVE_FWHM)
     ccds = [CCDData(1e3 * values, unit="mK", wcs=field.wcs) for values in field.data]
     for data in (ccds, NDData(field.data, unit="K", wcs=field.wcs)):
         np.testing.assert_allclose(finder(data)["flux"], detection.sources["flux"], rtol=1e-3)
@@ -126,7 +130,8 @@ def test_thresholds_by_probability(field):
     ],
 )
 def test_a_given_noise_model_agrees_with_the_measured_one(field, detection, name, options):
-    sources = getattr(wmf, f"{name}StarFinder")(**options)(field)
+    flat = {} if "spectrum" in options else {"spectral_index": 0}
+    sources = getattr(wmf, f"{name}StarFinder")(**options, **flat)(field)
     assert_finds(sources)
     assert (sources["flux_err"][0] / detection.sources["flux_err"][0]).value == pytest.approx(
         1, abs=0.25

@@ -51,8 +51,9 @@ def test_the_window_follows_the_parents_frame(tmp_path, capsys):
     path = write_image(tmp_path / "a.fits", np.ones(SHAPE), flat_wcs(SHAPE, (lon.deg, lat.deg)))
     stack = wmf.read_maps(path, fwhm=3 * u.deg, parent_nside=32, frame="galactic")
     assert_allclose(stack.window.along, ours.along, rtol=1e-4)
-    expected = ours.excess(middle.l.rad, middle.b.rad)
-    assert_allclose(stack.window.excess(lon.rad, lat.rad), expected, rtol=1e-3)
+    expected = np.linalg.eigvalsh(ours.excess(middle.l.rad, middle.b.rad))
+    found = np.linalg.eigvalsh(stack.window.excess(lon.rad, lat.rad))
+    assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
     assert SamplingWindow.from_header(stack[0].meta) == stack.window
     with pytest.warns(AstropyUserWarning, match="frame of its HEALPix parent is unknown"):
         wmf.read_maps(path, fwhm=3 * u.deg, parent_nside=32)

@@ -63,9 +63,13 @@ def test_the_local_window_is_the_pixels_own_second_moment():
     window = SamplingWindow(48, SamplingWindow.of_healpix(16, averaged=True).pixel, nside=16)
     lon, lat = np.radians(healpy.pix2ang(16, pixels, lonlat=True))
     away = abs(abs(np.sin(lat)) - 2 / 3) > 0.02
-    predicted = window.pixel**2 / 12 + window.excess(lon, lat)
+    centres = children.mean(axis=2).T
+    across_the_sky = np.eye(3) - centres[:, :, None] * centres[:, None, :]
+    predicted = window.pixel**2 / 12 * across_the_sky + window.excess(lon, lat)
+    measured = np.array([np.cov(pixel) for pixel in children.swapaxes(0, 1)])
+    np.testing.assert_allclose(predicted[away], measured[away], atol=0.03 * window.pixel**2 / 12)
     np.testing.assert_allclose(
-        predicted[away], children.var(axis=2).sum(axis=0)[away] / 2, rtol=0.02
+        *(np.einsum("sii->s", one)[away] for one in (predicted, measured)), rtol=0.02
     )
 
 

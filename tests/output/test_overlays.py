@@ -116,7 +116,7 @@ def test_bad_settings(table, options, cause):
 def test_a_refused_write_leaves_things_as_they_were(tmp_path):
     overlay, path = to_regions(source_table()), tmp_path / "s.fits"
     path.write_text("mine")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         write_regions(source_table(), path)
     with pytest.raises(InputError, match="in pixels"):
         overlay.write(path, overwrite=True)

@@ -217,7 +217,7 @@ def test_empty_csv(tmp_path):
 def test_a_refused_write_leaves_things_as_they_were(tmp_path):
     path = tmp_path / "s.fits"
     path.write_text("mine")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         write_sources(source_table(), path)
     with pytest.raises(InputError, match="column where"):
         write_sources(QTable({"where": SkyCoord([1], [2], unit="deg")}), path, overwrite=True)

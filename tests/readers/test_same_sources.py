@@ -84,7 +84,7 @@ def test_anywhere_on_the_sky_and_at_any_scale(field, center, shrink):
         wcs = flat_wcs(field.shape, center, PIXEL / 10 / shrink)
         maps = [CCDData(data, unit="K", wcs=wcs) for data in field.data]
         ghz = [band.frequency for band in field.bands]
-        return WMFStarFinder(threshold=6, frequencies=ghz, fwhm=0.11 * u.deg / shrink)(maps)
+        return WMFStarFinder(threshold=6, frequencies=ghz, fwhm=0.118 * u.deg / shrink)(maps)
 
     found, usual = find(center, shrink), find((40, -30), 1)
     for name, scale in [("x_centroid", 1), ("y_centroid", 1), ("snr", 1), ("flux", shrink**2)]:

@@ -78,7 +78,7 @@ def test_per_scale_weights_come_close_to_the_ideal_filter(report):
 def test_quiet_sharp_bands_are_used_on_their_own_scales():
     levels = WMAP_NOISE * [1, 1, 1, 0.05, 0.05]
     field, truth = field_with_sources(0, 1.0, noise=levels)
-    rows, _ = nearest(truth, wmf.MMFStarFinder()(field))
+    rows, _ = nearest(truth, wmf.MMFStarFinder(spectral_index=0)(field))
     assert np.median(rows["flux_err"].value) == pytest.approx(ideal_mmf_error(levels), rel=0.15)
 
 

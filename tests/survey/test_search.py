@@ -39,7 +39,7 @@ def test_the_results_of_a_whole_sky(sky, tmp_path):
     snr, limit = (healpy.read_map(finished / name) for name in ("snr.fits", "flux_limit.fits"))
     pixels = healpy.ang2pix(32, TRUTH.l.deg, TRUTH.b.deg, lonlat=True)
     assert snr[pixels].min() > 20
-    np.testing.assert_allclose(limit[pixels], 3 * rows["flux_err"].value, rtol=0.2)
+    np.testing.assert_allclose(limit[pixels], 3 * rows["flux"].value / rows["snr"], rtol=0.2)
 
 
 def test_a_mask_acts_as_holes(sky):
@@ -117,7 +117,7 @@ def test_completeness_follows_the_theory(field):
     noise = np.nanmedian(wmf.WMFStarFinder().detect(field).noise.data)
     fluxes = np.array([2, 5, 15]) * noise * u.Jy
     table = wmf.measure_completeness(field, n_sources=40, seed=1, fluxes=fluxes, **ONE_TILE)
-    expected = 1 - wmf.missed_fraction(table["flux"], table["flux_err"][-1])
+    expected = 1 - wmf.missed_fraction(table["flux"], noise * u.Jy)
     np.testing.assert_allclose(table["completeness"], expected, atol=0.25)
     assert table["completeness"][0] < 0.5 < table["completeness"][-1]
     assert abs(table["flux_bias"][-1]) < 0.05

@@ -8,11 +8,18 @@ from ..errors import InputError
 from ..memory import require_memory
 
 if TYPE_CHECKING:
-    from ..detection.finders import FilterFinderBase
+    from ..detection.finder_base import FilterFinderBase
     from ..maps.flat import MapStack
     from ..maps.stamps import Stack
 
-_FINDERS = {"wmf": "WMF", "mmf": "MMF", "amf": "AMF", "uwmf": "UWMF", "mf": "MatchedFilter"}
+_FINDERS = {
+    "wmf": "WMF",
+    "auto": "Auto",
+    "mmf": "MMF",
+    "amf": "AMF",
+    "uwmf": "UWMF",
+    "mf": "MatchedFilter",
+}
 _FOREGROUNDS = ("synchrotron", "free-free", "dust", "sz")
 _FRAMES = ("galactic", "equatorial", "ecliptic")
 # Beside the bands: the combined, filtered, noise and S/N maps.
@@ -39,17 +46,42 @@ def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add("--clipped-sigma", type=float, metavar="N", help="clipped standard deviations of that map")
     add("--false-alarm-prob", type=float, metavar="P", help="chance that a noise peak is as high")
     add("--fdr", type=float, metavar="RATE", help="share of the rows that may be noise")
+    add("--min-flux", type=float, metavar="JY", help="least flux, for a flux-limited sample")
 
     add = parser.add_argument_group("filter").add_argument
-    add("--filter", type=str.lower, choices=_FINDERS, default="wmf", help="(default: wmf)")
+    add(
+        "--filter",
+        type=str.lower,
+        choices=_FINDERS,
+        default="wmf",
+        help="auto is the deepest for the bands (default: wmf)",
+    )
     add(
         "--spectral-index",
         type=float,
         nargs="+",
         metavar="ALPHA",
-        help="of the sources' flux density; several, with spaces between, make a bank (default: 0)",
+        help="of the sources' flux density; several, with spaces between, make a bank",
     )
     add("--spectrum", metavar="FILE", help="a table of the sources' spectrum, or dust or sz")
+    add(
+        "--source-fwhm",
+        type=float,
+        nargs="+",
+        metavar="ARCMIN",
+        help="seek Gaussians this wide",
+    )
+    add("--theta500", type=float, nargs="+", metavar="ARCMIN", help="seek clusters of these sizes")
+    add(
+        "--keep-broad",
+        action="store_true",
+        help="also list the peaks that are too broad for points",
+    )
+    add(
+        "--correct-beam",
+        action=argparse.BooleanOptionalAction,
+        help="by the clear sources (default: only on flat maps, if they contradict it)",
+    )
     add("--reference-frequency", type=float, metavar="GHZ", help="of flux (default: lowest band)")
     add("--null", choices=_FOREGROUNDS, action="append", default=[], help="cancel this too")
     add(
@@ -91,6 +123,7 @@ def make_finder(args: argparse.Namespace) -> "FilterFinderBase":
     import astropy.units as u
 
     from ..detection import finders
+    from ..instruments.profiles import ClusterProfile, GaussianProfile, Profile
     from ..instruments.spectra import TabulatedSpectrum
 
     spectrum = args.spectrum
@@ -103,10 +136,16 @@ def make_finder(args: argparse.Namespace) -> "FilterFinderBase":
         "fdr",
         "spectral_index",
         "noise",
+        "min_flux",
+        "keep_broad",
+        "correct_beam",
     )
+    profiles: list[Profile] = [GaussianProfile(size * u.arcmin) for size in args.source_fwhm or ()]
+    profiles += [ClusterProfile(size * u.arcmin) for size in args.theta500 or ()]
     finder: FilterFinderBase = getattr(finders, f"{_FINDERS[args.filter]}StarFinder")(
         args.threshold,
         spectrum=spectrum,
+        profile=profiles or None,
         reference_frequency=_with_unit(args.reference_frequency, u.GHz),
         per_scale=False if args.common_beam else None,
         null=args.null,

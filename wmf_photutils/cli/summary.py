@@ -1,13 +1,15 @@
 """What the terminal is told."""
 
 import sys
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from astropy.table import QTable
 
 _SHOWN = 10
+_MUCH_DEEPER = 1.2
 
 
 def print_table(table: "QTable", names: Iterable[str], rows: int | None = _SHOWN) -> None:
@@ -20,17 +22,66 @@ def print_table(table: "QTable", names: Iterable[str], rows: int | None = _SHOWN
 
 
 def print_sources(sources: "QTable") -> None:
-    """Print the number of sources, how many may be false, and the strongest."""
+    """Print the number of sources, how many may be false, the strongest, and what else was seen."""
     meta = sources.meta
+    name = "automatic filter" if meta["filter"] == "auto" else meta["filter"]
     print(
-        f"Sources found with the {meta['filter']}: {len(sources)}. Expected from noise alone: "
+        f"Sources found with the {name}: {len(sources)}. Expected from noise alone: "
         f"{meta['expected_false']:,.{0 if meta['expected_false'] > 10 else 3}f}. "
         f"Negative peaks as deep: {meta['negative_peaks']}."
     )
-    where = ["name", "glon", "glat"] if "name" in sources.colnames else ["x_centroid", "y_centroid"]
-    print_table(sources, ["id", *where, "snr", "flux", "flux_err", "flags"])
+    where = ["name", "glon", "glat"] if meta.get("frame") == "galactic" else ["name", "ra", "dec"]
+    if "name" not in sources.colnames:
+        where = ["x_centroid", "y_centroid"]
+    measured = ["theta500", "y0"] if "y0" in sources.colnames else ["flux", "flux_err", "kind"]
+    print_table(sources, ["id", *where, "snr", *measured, "flags"])
+    for line in _notes(sources):
+        print(line)
+
+
+def _notes(sources: "QTable") -> Iterator[str]:
+    from ..detection.beam_check import check_in_words
+    from ..detection.flags import SourceFlags
+
+    meta = sources.meta
+    counts = {
+        flag: sum(bits & flag > 0 for bits in sources["flags"].tolist()) for flag in SourceFlags
+    }
+    if any(counts.values()):
+        words = {flag: str(flag.name).lower().replace("_", " ") for flag in SourceFlags}
+        found = (f"{flag.value} {words[flag]} ({count})" for flag, count in counts.items() if count)
+        yield f"Flags, which add up, with their rows: {', '.join(found)}."
+    if "bank" in meta:
+        yield f"It chose the MMF, with templates for {_bank_in_words(meta['bank'])}."
+    if check := meta.get("beam_check"):
+        yield f"Beam check: {check_in_words(check)}{'; corrected' * check['corrected']}."
+    if meta.get("broad_peaks"):
+        yield f"Strong peaks too broad for points: {meta['broad_peaks']}. --keep-broad lists them."
     if meta.get("unsearched_pixels"):
-        print(f"{meta['unsearched_pixels']} pixels lie in patches too small to search.")
+        yield f"{meta['unsearched_pixels']} pixels lie in patches too small to search."
+    if gains := _gains_of_auto(meta):
+        yield f"--filter auto would {' and '.join(gains)}."
+
+
+def _bank_in_words(bank: list[Mapping[str, Any]]) -> str:
+    kinds = Counter((one["kind"] or "the stated", one["listed"]) for one in bank)
+    return ", ".join(
+        f"{kind} sources ({count}{', removed' * (not listed)})"
+        for (kind, listed), count in kinds.items()
+    )
+
+
+def _gains_of_auto(meta: Mapping[str, Any]) -> list[str]:
+    from ..detection.targets import DUST_SHOWS_GHZ
+
+    gains = []
+    if meta["filter"] == "auto" or len(meta["bands"]) < 2:
+        return []
+    if meta.get("mmf_gain", 1) > _MUCH_DEEPER:
+        gains.append(f"be {meta['mmf_gain']:.1f} times as deep")
+    if meta["settings"].get("any_spectrum") and meta["bands"][-1]["frequency_ghz"] > DUST_SHOWS_GHZ:
+        gains.append("find dusty galaxies too")
+    return gains
 
 
 def report_failures(failures: Mapping[str, str]) -> int:

@@ -12,7 +12,8 @@ class SourceFlags(IntFlag):
     NEAR_MASK = 2
     #: Another row lies within twice the FWHM of a filtered source.
     BLENDED = 4
-    #: Broader than the beam by more than three standard deviations. The flux is a point source's.
+    #: One point does not fit: the source is significantly broader or longer than the beam, as a
+    #: resolved one or a merged pair is. The flux is a point source's.
     EXTENDED = 8
     #: What is left of a bright neighbour adds more than half the noise to the error.
     NEAR_BRIGHT = 16
@@ -20,3 +21,7 @@ class SourceFlags(IntFlag):
     GALACTIC_PLANE = 32
     #: The position is off the map or in a hole, and the row's measurements are masked.
     NO_DATA = 64
+    #: The bands contradict the stated spectrum, so ``flux`` is biased. Use the bands' own fluxes.
+    OTHER_SPECTRUM = 128
+    #: The foregrounds here are bright or structured, and the peak may be part of them.
+    FOREGROUND = 256

@@ -1,4 +1,4 @@
-"""Which of a searched field's peaks are listed, and with what columns."""
+"""`Listing`: one searched field, and which of its peaks pass the finder's threshold."""
 
 from functools import cached_property
 
@@ -6,89 +6,122 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.band_fluxes import with_all_bands
+from ..engine.groups import close_pairs
+from ..engine.images import filtered_image, flux_errors
+from ..engine.measurement import Measurements, measure, measure_at
+from ..engine.model import SkyModel
+from ..engine.solution import solve
 from ..errors import InputError
 from ..filters.peak_statistics import PeakStatistics, discovery_limit
-from ..instruments.spectra import PowerLaw
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
-from .flags import SourceFlags
-from .images import filtered_image
-from .measurement import Measurements, measure_at, measure_peaks, measure_sources
-from .residual import SUBTRACTION_SNR
-from .search import search
+from .beam_check import wanted_correction
 from .settings import Settings
-from .sky_model import SkyModel
-from .workspace import Workspace
+from .workspace import Owns, Workspace
 
-# The bound on the relative gain in information at which a field is searched again on a finer grid.
-# The true gain is about a tenth of the bound, and the flux error falls by half of that.
-_WORTH_FINER_SCALES = 0.1
+# Unequal beams cancel no CMB within this many FWHM of an edge, so noise makes no rows there.
+_BLIND_EDGE = 0.55
+# Measuring a peak, under its own spectrum too, seldom raises it by more than these factors.
+_SNR_SLACK, _FLUX_SLACK = 1.05, 1.5
 
 
 class Listing:
-    """One field, searched, under a finder's threshold and photutils' shared options.
+    """A field, searched under a finder's settings.
 
     It deals in plain arrays. `Detection` makes a table and images of them, and a survey's tile
     hands them to the merge.
+
+    Attributes
+    ----------
+    targets
+        What each template of the model's bank stands for.
+    listed, leading
+        The templates whose sources are listed, and those of them that are of the first kind.
+    area
+        The solid angle for which `statistics` counts peaks.
     """
 
-    def __init__(self, maps: MapStack, settings: Settings) -> None:
+    def __init__(self, maps: MapStack, settings: Settings, owns: Owns | None = None) -> None:
         settings.check(maps.bands)
         self.maps, self.settings = maps, settings
-        limits = settings.multipole_limits(maps)
-        for limit in limits:
-            self.workspace = workspace = Workspace(maps, limit)
-            self.model = SkyModel(workspace, settings.rule(workspace))
-            self.residual = search(self.model)
-            gain = self.model.matched.gain_beyond(workspace.k_max, limits[-1] * workspace.pixel)
-            if gain < _WORTH_FINER_SCALES:
-                break
-        self._border = workspace.fwhm if settings.exclude_border else 0.0
-        # Unequal beams cancel no CMB within half a beam of an edge, so noise makes no rows there.
-        lost = 0 if workspace.rim or workspace.equal_beams else 0.55 * workspace.fwhm
-        border = max(self._border, lost)
-        inner = np.prod(np.maximum(1 - 2 * border / np.array(workspace.extent), 0.01))
-        area = self.model.footprint.area * inner
-        #: The solid angle for which `statistics` counts peaks.
-        self.area = area * workspace.pixel**2
-        self.statistics = PeakStatistics._of_filter(self.model.matched, area)
+        self.workspace = workspace = Workspace(maps, settings, owns)
+        self.field = field = workspace.field
+        self.solution = solve(workspace.problem, wanted_correction(settings, maps))
+        self.appraisal = self.solution.appraisal
+        self.model = self.appraisal.model
+        self.targets = [workspace.targets[index] for index in self.model.bank.origin]
+        self.listed = np.flatnonzero([target.listed for target in self.targets])
+        kinds = np.array([self.targets[index].kind for index in self.listed])
+        self.leading = self.listed[kinds == kinds[0]]
+
+        self._border = field.fwhm if settings.exclude_border else 0.0
+        blind = 0 if maps.rim or field.equal_beams else _BLIND_EDGE * field.fwhm
+        inner = np.maximum(1 - 2 * max(self._border, blind) / np.array(field.extent), 0.01)
+        pixels = field.footprint.area * np.prod(inner)
+        self.area = float(pixels * field.pixel**2)
+        self.statistics = PeakStatistics._of_filter(self.model.matched, self.listed, pixels)
+
+    @property
+    def main(self) -> int:
+        """The template that stands for the bank."""
+        return int(self.leading[len(self.leading) // 2])
+
+    @cached_property
+    def weights(self) -> NDArray:
+        """The band weights for the `main` template, averaged over the scales passed."""
+        weights = self.model.matched.weights(self.main)
+        spectrum = self.targets[self.main].spectrum
+        return weights / (weights @ self.settings.temperatures(self.maps.bands, [spectrum])[0])
+
+    @cached_property
+    def all_bands(self) -> SkyModel:
+        """The model under the filter that cancels nothing."""
+        return with_all_bands(self.model)
+
+    @property
+    def mmf_gain(self) -> float:
+        """How many times smaller the flux error would be if nothing had to cancel."""
+        return float(self.model.matched.sigma[self.main] / self.all_bands.matched.sigma[self.main])
+
+    @cached_property
+    def noise_sample(self) -> NDArray:
+        """The flux error at observed places that are spread evenly over the field."""
+        step = max(int(np.sqrt(np.prod(self.field.extent) / 4000)), 1)
+        rows, columns = (np.arange(step // 2, n, step) for n in self.field.extent)
+        errors = flux_errors(self.appraisal, self.leading, rows, columns).min(axis=0)
+        observed = ~self.field.footprint.gaps[np.ix_(rows, columns)]
+        return errors[observed] if observed.any() else errors.ravel()
 
     @cached_property
     def snr_threshold(self) -> float:
-        """The threshold as an S/N; for the paper's thresholds, at the field's median noise."""
+        """The threshold as an S/N; for a threshold in flux, at the field's median noise."""
         threshold = self.settings.threshold
         if threshold.on_flux:
-            return self.flux_level / float(np.median(self._observed_noise))
+            return self.flux_level / float(np.median(self.noise_sample))
         if threshold.kind != "fdr":
             return self.least_snr
-        probabilities = self.statistics.false_alarm_prob(self.peaks.snr)
+        probabilities = self.statistics.false_alarm_prob(self.peaks.snr[self.peaks.snr > 0])
         limit = discovery_limit(probabilities, self.statistics.n_peaks, threshold.value)
         return max(self.statistics.threshold(limit), self.least_snr)
 
     @cached_property
-    def weights(self) -> NDArray:
-        """The band weights for the middle spectrum, averaged over the scales passed."""
-        middle = len(self.settings.spectra) // 2
-        weights = self.model.matched.weights(middle)
-        return weights / (weights @ self.settings.temperatures(self.maps.bands)[middle])
-
-    @cached_property
-    def _observed_noise(self) -> NDArray:
-        return self.residual.flux_errors()[:, ~self.workspace.gaps]
-
-    @cached_property
     def flux_level(self) -> float:
-        """The level of one of the paper's thresholds in the filtered map."""
+        """The level of a threshold in flux."""
+        if self.settings.threshold.kind == "min_flux":
+            return self.settings.threshold.value
         rim = round(self.maps.rim / pixel_side(self.maps))
-        values = filtered_image(self.model)[rim : -rim or None, rim : -rim or None]
+        values = filtered_image(self.model, self.leading)[rim : -rim or None, rim : -rim or None]
         return self.settings.threshold.flux_level(values[np.isfinite(values)])
 
     @cached_property
     def least_snr(self) -> float:
         """The S/N below which no peak can pass."""
-        if self.settings.threshold.on_flux:
-            return 0.9 * self.flux_level / float(self._observed_noise.max())
-        return self.settings.threshold.snr_level(self.statistics)
+        threshold = self.settings.threshold
+        if not threshold.on_flux:
+            return threshold.snr_level(self.statistics)
+        slack = _FLUX_SLACK if threshold.kind == "min_flux" else _SNR_SLACK
+        return self.flux_level / float(slack * self.noise_sample.max())
 
     def passes(self, flux: NDArray, snr: NDArray) -> NDArray:
         """Return whether each peak is above the threshold."""
@@ -97,86 +130,44 @@ class Listing:
 
     @cached_property
     def peaks(self) -> Measurements:
-        """The peaks that may pass the threshold, strongest first."""
+        """The `candidates` that may pass the threshold."""
         return self.candidates(self.least_snr)
 
     def candidates(self, least: float) -> Measurements:
-        """Return the peaks down to about S/N `least` that photutils' shared options allow."""
-        found = measure_peaks(self.residual, least)
-        found = found[self.model.footprint.edge_distance(found.positions) > self._border]
-        found = found[np.argsort(-found.snr)]
-        separation = self.settings.min_separation
-        if separation is None:
-            return found
-        angle = isinstance(separation, u.Quantity) and separation.unit != u.pix
-        radians = (
-            separation.to_value(u.rad)
-            if angle
-            else u.Quantity(separation).value * pixel_side(self.maps)
+        """Return the peaks down to about S/N `least`, strongest first, and then the troughs."""
+        residual, least = self.appraisal.residual, least / _SNR_SLACK
+        faint = residual.peaks(least, 1, self.listed) + residual.peaks(least, -1, self.listed)
+        found = measure(
+            self.appraisal, faint.positions, faint.templates, self.solution.check.offset
         )
-        distance = self.model.grid.separations(found.positions, found.positions)
-        close = distance * self.workspace.pixel < radians
-        keep = np.ones(len(close), bool)
-        for row in range(len(close)):
-            keep[row] = not np.any(close[row, :row] & keep[:row])
+        inside = self.field.footprint.edge_distance(found.positions) > self._border
+        found = found[found.usable & inside & np.isin(found.templates, self.listed)]
+        found = found[np.argsort(-found.snr, kind="stable")]
+        return found if self.settings.min_separation is None else self._apart(found)
+
+    def _apart(self, found: Measurements) -> Measurements:
+        """Return the peaks that have no stronger one within `min_separation`, and the troughs."""
+        separation = u.Quantity(self.settings.min_separation)
+        radians = separation.value * pixel_side(self.maps)
+        if separation.unit.is_equivalent(u.rad):
+            radians = separation.to_value(u.rad)
+        places = self.field.grid.to_sky(found.positions[found.snr > 0])
+        first, second, _ = close_pairs(places, places, radians / self.field.pixel)
+        keep = np.ones(len(found), bool)
+        for stronger, weaker in sorted(
+            zip(first[first < second], second[first < second], strict=True)
+        ):
+            keep[weaker] &= not keep[stronger]
         return found[keep]
 
     def forced(self, xycoords: NDArray) -> Measurements:
-        """Return the measurements at pixel positions (x, y)."""
-        positions = self.workspace.from_map(xycoords)
-        observed = self.model.footprint.observed(positions)
+        """Return the measurements at pixel positions (x, y), or of the clear sources there."""
+        positions = self.field.from_map(xycoords)
+        observed = self.field.footprint.observed(positions)
         if not observed.all():
             raise InputError(
                 f"xycoords {xycoords[~observed][0].tolist()} is off the map or in a hole; leave "
                 "it out, or use measure_fluxes, which flags such rows"
             )
-        return measure_at(self.residual, positions)
-
-    def negative_peaks(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Return pixel position, S/N and flux of the troughs beyond the threshold."""
-        positions, depth, spectra = self.residual.peaks(self.least_snr, sign=-1)
-        flux = (
-            depth * self.residual.noise_at(positions, spectra) * self.model.matched.sigma[spectra]
-        )
-        # The deepest have been subtracted.
-        if np.any(self.model.sources.filtered(self.model.matched)[0] < 0):
-            found = measure_sources(self.residual)
-            found = found[found.flux < 0]
-            positions = np.vstack([positions, found.positions])
-            depth, flux = np.append(depth, -found.snr), np.append(flux, -found.flux)
-        inside = self.model.footprint.observed(positions) & self.passes(flux, depth)
-        inside &= self.model.footprint.edge_distance(positions) > self._border
-        return self.workspace.to_map(positions[inside]), depth[inside], flux[inside]
-
-    @property
-    def subtracted(self) -> NDArray:
-        """The pixel positions of the clear sources, listed or not."""
-        return self.workspace.to_map(self.model.sources.positions)
-
-    def columns(self, found: Measurements) -> dict[str, NDArray]:
-        """Return the measured columns as plain arrays, with angles in radians."""
-        workspace, positions = self.workspace, found.positions
-        pixels = workspace.to_map(positions)
-        # Only neighbours that are clear or listed make a blend.
-        counted = self.passes(found.flux, found.snr) | (abs(found.snr) > SUBTRACTION_SNR)
-        distance = self.model.grid.separations(positions, positions[counted])
-        flags = self.model.footprint.flags(positions) + (
-            SourceFlags.BLENDED
-            * np.any((distance > 0) & (distance < 2 * self.model.resolution), axis=1)
-            + SourceFlags.EXTENDED * (found.extension > 3)
-            + SourceFlags.NEAR_BRIGHT * (found.glare > 0.5)
-        )
-        indices = [s.index if isinstance(s, PowerLaw) else np.nan for s in self.settings.spectra]
-        return {
-            "x_centroid": pixels[:, 0],
-            "y_centroid": pixels[:, 1],
-            "position_err": np.hypot(
-                found.position_err * workspace.pixel, self.maps.window.position_error
-            ),
-            "snr": found.snr,
-            "flux": found.flux,
-            "flux_err": np.hypot(found.flux_err, found.model_err),
-            "spectral_index": np.array(indices, float)[found.spectra],
-            "false_alarm_prob": self.statistics.false_alarm_prob(found.snr),
-            "flags": flags,
-        }
+        templates = np.full(len(positions), self.main)
+        return measure_at(self.appraisal, positions, templates, self.solution.check.offset)

@@ -1,6 +1,7 @@
 """`Detection`: what a finder saw in one field."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -8,14 +9,22 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 from numpy.typing import NDArray
 
+from ..engine.images import combined_image, filtered_image, noise_image, snr_image
 from ..filters.theory import false_alarm_probability
+from ..instruments.bands import widest_band
 from ..maps.flat import MapStack
 from ..maps.geometry import sky_positions
+from ..plots.field import draw_field
 from ..version import __version__
-from .images import combined_image, filtered_image, noise_image, snr_image
 from .listing import Listing
+from .record import beam_record, beam_summary, search_record, search_summary
+from .rows import peak_columns
 from .settings import Settings
 from .table import flux_unit, measured_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
 
 
 class Detection:
@@ -27,43 +36,56 @@ class Detection:
         The maps that were searched.
     statistics : `PeakStatistics`
         The peaks that noise alone would give in this field.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> wmf.WMFStarFinder(6).detect(wmf.simulate_field(seed=0, shape=128))
+    <Detection (WMF): 0 sources above S/N 6 in K, Ka, Q, V, W: 128 x 128 pixels>
     """
 
     def __init__(self, maps: MapStack, settings: Settings) -> None:
-        self._listing = Listing(maps, settings)
-        self.maps, self.statistics = maps, self._listing.statistics
+        self._listing = listing = Listing(maps, settings)
+        self.maps, self.statistics = maps, listing.statistics
+        check = listing.solution.check
+        self._beam_check = beam_record([beam_summary(listing)], maps, settings, check)
 
     @cached_property
     def sources(self) -> QTable:
         """The source table, strongest first. It may have no rows."""
         listing, settings = self._listing, self._listing.settings
-        found = listing.peaks if settings.xycoords is None else listing.forced(settings.xycoords)
-        rows = np.argsort(-found.snr)
-        measured = listing.columns(found)
-        if settings.xycoords is None:
-            rows = rows[listing.passes(found.flux, found.snr)[rows]][: settings.n_brightest]
-        else:
-            rows = np.sort(rows[: settings.n_brightest])
-            measured["false_alarm_prob"] = false_alarm_probability(found.snr)
+        measured = peaks = peak_columns(listing, listing.peaks)
+        rows = np.flatnonzero(peaks["passes"])[: settings.n_brightest]
+        if settings.xycoords is not None:
+            measured = peak_columns(listing, listing.forced(settings.xycoords))
+            measured["false_alarm_prob"] = false_alarm_probability(measured["snr"])
+            rows = np.sort(np.argsort(-measured["snr"])[: settings.n_brightest])
         columns = {name: values[rows] for name, values in measured.items()}
         where = None
         if self.maps.wcs is not None:
-            where = sky_positions(self.maps.wcs, listing.workspace.to_map(found.positions[rows]))
+            pixels = np.column_stack([columns["x_centroid"], columns["y_centroid"]])
+            where = sky_positions(self.maps.wcs, pixels)
         meta = {
             "weights": self.weights.tolist(),
             "expected_false": float(self.statistics.expected_false(self.snr_threshold)),
-            "negative_peaks": len(listing.negative_peaks()[0]),
+            "negative_peaks": int(peaks["trough"].sum()),
+            "broad_peaks": int(peaks["broad"].sum()),
+            "snr_threshold": self.snr_threshold,
+            "noise_peaks": self.statistics.n_peaks,
+            "beam_check": self._beam_check,
         }
+        summary = search_summary(listing, listing.noise_sample, listing.area)
+        meta |= search_record([summary], self.maps, settings, -peaks["snr"][peaks["trough"]])
         return measured_table(columns, where, self.maps, settings, meta)
 
     @cached_property
     def snr_threshold(self) -> float:
-        """The threshold as an S/N; for the paper's thresholds, at the field's median noise."""
+        """The threshold as an S/N; for a threshold in flux, at the field's median noise."""
         return self._listing.snr_threshold
 
     @property
     def flux_threshold(self) -> u.Quantity | None:
-        """The level of a percentile or clipped-sigma threshold in the filtered map, or None."""
+        """The level of a threshold in flux, such as a percentile of the filtered map, or None."""
         on_flux = self._listing.settings.threshold.on_flux
         return self._listing.flux_level * flux_unit(self.maps) if on_flux else None
 
@@ -78,22 +100,60 @@ class Detection:
     @cached_property
     def combined(self) -> CCDData:
         """The bands' weighted sum at the widest beam, scaled to the reference frequency."""
-        return self._image(combined_image(self._listing.model, self.weights), self.maps.unit)
+        maps, listing = self.maps, self._listing
+        if listing.field.equal_beams:
+            values = np.tensordot(self.weights, np.where(listing.field.holes, np.nan, maps.data), 1)
+        else:
+            widest = maps.bands.index(widest_band(maps.bands))
+            values = combined_image(listing.model, self.weights, widest)
+        return self._image(values, maps.unit)
 
     @cached_property
     def filtered(self) -> CCDData:
         """The flux of a source centred on each pixel; for a bank, under its best spectrum."""
-        return self._image(filtered_image(self._listing.model), flux_unit(self.maps))
+        return self._image(
+            filtered_image(self._listing.model, self._listing.leading), flux_unit(self.maps)
+        )
 
     @cached_property
     def noise(self) -> CCDData:
         """The flux error of an isolated source at each pixel."""
-        return self._image(noise_image(self._listing.residual), flux_unit(self.maps))
+        return self._image(
+            noise_image(self._listing.appraisal, self._listing.leading), flux_unit(self.maps)
+        )
 
     @cached_property
     def snr(self) -> CCDData:
         """The filtered map over its local noise, without the rings around the clear sources."""
-        return self._image(snr_image(self._listing.residual), u.one)
+        return self._image(snr_image(self._listing.appraisal, self._listing.listed), u.one)
+
+    def plot(self, figure: "FigureBase | None" = None) -> dict[str, "Axes"]:
+        """Draw the bands, their combination, the S/N map with its sources, and its histogram.
+
+        Parameters
+        ----------
+        figure : `~matplotlib.figure.Figure` or `~matplotlib.figure.SubFigure`, optional
+            Where to draw. By default a new figure of pyplot's.
+
+        Returns
+        -------
+        dict of `~matplotlib.axes.Axes`
+            Under the keys ``"band_<name>"``, ``"combined"``, ``"snr"`` and ``"histogram"``.
+
+        Examples
+        --------
+        >>> import wmf_photutils as wmf
+        >>> from matplotlib.figure import Figure
+        >>> detection = wmf.WMFStarFinder().detect(wmf.simulate_field(seed=0, shape=128))
+        >>> "snr" in detection.plot(Figure(figsize=(15, 9)))
+        True
+        """
+        return draw_field(self, figure)
+
+    def __repr__(self) -> str:
+        name, count = self._listing.settings.filter, len(self.sources)
+        maps = repr(self.maps).strip("<>").removeprefix("MapStack of ")
+        return f"<Detection ({name}): {count} sources above S/N {self.snr_threshold:.3g} in {maps}>"
 
     def _image(self, values: NDArray, unit: u.UnitBase) -> CCDData:
         name = self._listing.settings.filter

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
+from astropy.utils.masked import Masked
 from numpy.typing import NDArray
 
 from ..instruments.bands import widest_fwhm
@@ -13,8 +14,10 @@ from ..maps.flat import MapStack
 from ..maps.geometry import frame_name, pixel_side
 from ..maps.stamps import Stack, is_calibrated
 from ..version import TABLE_FORMAT_VERSION, __version__
+from .beam_check import size_doubt
 from .flags import SourceFlags
 from .settings import Settings
+from .targets import KINDS
 
 GALACTIC_PLANE = 10 * u.deg
 
@@ -29,20 +32,35 @@ _COLUMNS = {
     "glat": (".5f", "Galactic latitude"),
     "position_err": (".3g", "Standard error of the position along one axis"),
     "snr": (".2f", "Signal-to-noise ratio of the detection"),
-    "flux": (".4g", "Flux at the reference frequency, for the filter's spectrum"),
+    "flux": (".4g", "Flux at the reference frequency"),
     "flux_err": (".3g", "Standard error of flux"),
     "spectral_index": (".2f", "Index of the filter's power law in flux density"),
     "false_alarm_prob": (".2e", "Chance that a noise peak is this high"),
     "flags": ("d", "Sum of the SourceFlags bits"),
+    "kind": (None, "Kind of source: radio, dusty or cluster"),
+    "size": (".3g", "FWHM of a resolved source as a round Gaussian, without the beam"),
+    "size_err": (".2g", "Standard error of size"),
+    "size_limit": (".3g", "Upper limit, at 3 sigma, on the FWHM of an unresolved source"),
+    "template_size": (".3g", "Size of the profile that fits best"),
+    "theta500": (".3g", "Angle that the cluster's R500 subtends"),
+    "theta500_err": (".2g", "Standard error of theta500"),
+    "y0": (".3e", "Compton y at the cluster's centre"),
+    "y0_err": (".2e", "Standard error of y0"),
+    "Y500": (".3e", "Compton y integrated over the sphere of R500"),
+    "Y500_err": (".2e", "Standard error of Y500"),
 }
+_ANGLES = ("size", "size_err", "size_limit", "template_size", "theta500", "theta500_err")
+_SOLID_ANGLES = ("Y500", "Y500_err")
 
 
 def source_table(columns: dict[str, Any], meta: dict[str, Any]) -> QTable:
     """Return the standard columns that are given, in order and described, after an ``id``."""
     columns = {"id": np.arange(1, len(columns["flags"]) + 1), **columns}
-    table = QTable({name: columns[name] for name in _COLUMNS if name in columns}, meta=meta)
-    for name in table.colnames:
-        table[name].info.format, table[name].info.description = _COLUMNS[name]
+    names = [name for name in _COLUMNS if name in columns]
+    table = QTable([columns[name] for name in names], names=names, meta=meta, copy=False)
+    for name in names:
+        info = table[name].info
+        info.format, info.description = _COLUMNS[name]
     return table
 
 
@@ -53,13 +71,25 @@ def measured_table(
     settings: Settings,
     meta: dict[str, Any],
 ) -> QTable:
-    """Return a finder's table, from plain arrays with angles in radians."""
+    """Return a finder's table, from the arrays of `peak_columns`."""
     columns: dict[str, Any] = dict(measured)
     error, flags = columns.pop("position_err"), measured["flags"].astype(np.int32)
     if where is not None:
         columns |= sky_columns(where, widest_fwhm(stack.bands))
         columns["position_err"], flags = (error * u.rad).to(u.arcmin), flags | columns["flags"]
-    columns |= {name: measured[name] * flux_unit(stack) for name in ("flux", "flux_err")}
+    if "beam_check" in meta:
+        response_error = measured["flux_shortfall"] * size_doubt(meta["beam_check"])
+        columns["flux_err"] = np.hypot(measured["flux_err"], response_error)
+    columns |= {name: columns[name] * flux_unit(stack) for name in ("flux", "flux_err")}
+    per_radian = u.rad.to(u.arcmin) * u.arcmin
+    if isinstance(stack, MapStack) and not stack.angular:
+        per_radian = u.pix / pixel_side(stack)
+    for names, unit in ((_ANGLES, per_radian), (_SOLID_ANGLES, per_radian**2)):
+        columns |= {
+            name: masked(measured[name] * unit, np.inf) for name in names if name in measured
+        }
+    if "kind" in measured:
+        columns["kind"] = np.array(KINDS)[measured["kind"]]
     reference = settings.reference(stack.bands)
     run = {
         "filter": settings.filter,
@@ -67,6 +97,14 @@ def measured_table(
         "reference_frequency_ghz": None if reference is None else float(reference.value),
     }
     return source_table(columns | {"flags": flags}, stack_meta(stack) | run | meta)
+
+
+def masked(values: u.Quantity, beneath: float = np.nan) -> u.Quantity:
+    """Return the values, masked where they are missing, with `beneath` in their place."""
+    missing = ~np.isfinite(values)
+    if not missing.any():
+        return values
+    return Masked(np.where(missing, beneath, values.value) << values.unit, mask=missing)
 
 
 def flux_unit(stack: Stack) -> u.UnitBase:

@@ -1,8 +1,9 @@
-"""The five ways to say which peaks count as sources."""
+"""The six ways to say which peaks count as sources."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
+import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +12,7 @@ from ..filters.peak_statistics import PeakStatistics
 from ..filters.theory import check_probability
 
 DEFAULT_SNR = 5.0
+KINDS = ("threshold", "percentile", "clipped_sigma", "false_alarm_prob", "fdr", "min_flux")
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,19 @@ class Threshold:
     value: float
 
     @classmethod
-    def choose(cls, **options: float | None) -> Self:
+    def choose(cls, **options: Any) -> Self:
         """Return the one threshold that is given, or the default."""
         given = {kind: value for kind, value in options.items() if value is not None}
         if len(given) > 1:
             raise InputError(f"give one threshold, not {' and '.join(given)} at once")
         kind, raw = given.popitem() if given else ("threshold", DEFAULT_SNR)
+        if kind == "min_flux" and isinstance(raw, u.Quantity) and raw.unit.is_equivalent(u.Jy):
+            raw = raw.to_value(u.Jy)
         try:
             value = float(raw)
         except (TypeError, ValueError):
-            raise InputError(f"{kind} must be one plain number, got {raw!r}") from None
+            remedy = "or a flux density" if kind == "min_flux" else "and min_flux= takes a flux"
+            raise InputError(f"{kind} must be one plain number, {remedy}; got {raw!r}") from None
         if kind in ("false_alarm_prob", "fdr"):
             check_probability(value, kind)
         elif kind == "percentile" and not 50 <= value < 100:
@@ -41,8 +46,8 @@ class Threshold:
 
     @property
     def on_flux(self) -> bool:
-        """Whether this is one of the paper's thresholds, which cut the filtered map itself."""
-        return self.kind in ("percentile", "clipped_sigma")
+        """Whether this cuts on flux, as the paper's two thresholds do, and not on S/N."""
+        return self.kind in ("percentile", "clipped_sigma", "min_flux")
 
     def flux_level(self, filtered: NDArray) -> float:
         """Return the level of one of the paper's thresholds among the filtered map's values."""

@@ -1,20 +1,19 @@
-"""The periodic grid on which filters work, and point sources on it."""
-
-from functools import cache, cached_property
+"""The periodic grid on which filters work, and its Fourier modes in order of wavenumber."""
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy import fft, sparse
+from scipy import fft
 
-from .radial import radial_profile
-
-_N_RINGS = 192
+#: The share of the Nyquist frequency that is used. Beyond it a sub-pixel shift is ill defined.
+USABLE = 0.9
 
 
 class Grid:
-    """A periodic grid of pixels of unit area, with its Fourier modes sorted into rings.
+    """A periodic grid of pixels of unit area.
 
-    Circularly symmetric functions are arrays whose first axis runs over the rings `k`.
+    The *modes* of a map are a flat array of real numbers: the real and the imaginary part of each
+    Fourier coefficient of the half plane, up to `k_max`. They are sorted by wavenumber, and cut
+    into *rings* of equal length, so that a matrix for each ring is one batched product.
 
     Parameters
     ----------
@@ -22,166 +21,119 @@ class Grid:
         (ny, nx).
     metric
         Turns a step (dx, dy) in pixels into an offset on the sky. Its determinant is ±1.
-    keep_mean
-        Whether the mode k = 0 counts. A real map's zero level is arbitrary.
+    k_max
+        The highest wavenumber to keep, in radians per pixel.
     dtype
         Precision of the transforms.
+    keep_mean
+        Whether the mode k = 0 counts. A real map's zero level is arbitrary.
     """
 
     def __init__(
         self,
         shape: tuple[int, int],
         metric: NDArray | None = None,
+        k_max: float = np.inf,
         *,
-        keep_mean: bool = False,
         dtype: DTypeLike = np.float64,
+        keep_mean: bool = False,
     ) -> None:
         self.shape, self.size = shape, shape[0] * shape[1]
-        self._last: tuple[NDArray, Points] | None = None
         self.metric = np.eye(2) if metric is None else metric
         self.dtype: np.dtype = np.dtype(dtype)
-        self.qy, self.qx = 2 * np.pi * fft.fftfreq(shape[0]), 2 * np.pi * fft.rfftfreq(shape[1])
-        to_sky = np.linalg.inv(self.metric).T
-        kx, ky = (row[0] * self.qx + row[1] * self.qy[:, None] for row in to_sky)
-        wavenumber = np.sqrt(kx**2 + ky**2).ravel()
-        self.k = np.linspace(0, wavenumber.max() * (1 + 1e-9), _N_RINGS)
+        self._complex = np.result_type(self.dtype, np.complex64)
+        longest_side = np.linalg.norm(self.metric, axis=0).max()
+        self.k_max = float(min(k_max, USABLE * np.pi / longest_side))
 
-        # A sub-pixel shift is ambiguous at the Nyquist frequency, so those modes are dropped.
-        used = (np.abs(self.qy)[:, None] < np.pi - 1e-9) & (self.qx < np.pi - 1e-9)
+        self.qy = 2 * np.pi * fft.fftfreq(shape[0]).astype(self.dtype)
+        self.qx = 2 * np.pi * fft.rfftfreq(shape[1]).astype(self.dtype)
+        self.qx = self.qx[self.qx <= self.k_max * longest_side]
+        to_sky = np.linalg.inv(self.metric).T.astype(self.dtype)
+        kx, ky = (row[0] * self.qx + row[1] * self.qy[:, None] for row in to_sky)
+        k = np.sqrt(kx**2 + ky**2)
+        used = k <= self.k_max
+        used[self.qy < 0, 0] = False
         used[0, 0] = keep_mean
-        ring, fraction = np.divmod(wavenumber / self.k[1], 1)
-        shares = np.column_stack([1 - fraction, fraction]) * used.reshape(-1, 1)
-        self._rings = sparse.csr_array(
-            (
-                shares.ravel().astype(dtype),
-                (ring.astype(np.int32)[:, None] + np.arange(2, dtype=np.int32)).ravel(),
-                np.arange(0, shares.size + 1, 2, dtype=np.int32),
-            ),
-            shape=(len(wavenumber), _N_RINGS),
-        )
-        #: How many modes of the full plane each column of the half plane stands for.
-        self.multiplicity = np.where(self.qx == 0, 1, 2).astype(dtype)
-        counted = np.tile(self.multiplicity, shape[0])
-        self._sums = sparse.csr_array(self._rings.T.multiply(counted))
-        #: The number of modes in each ring.
-        self.modes = self.collect(np.ones(used.shape, dtype))
+        index = np.flatnonzero(used)
+        # Sorting 16-bit keys takes linear time.
+        keys = (k.ravel()[index] * (2**15 / self.k_max)).astype(np.uint16)
+        index = index[np.argsort(keys, kind="stable")]
+
+        coefficients_in_ring = 1 if keep_mean else max(int(np.sqrt(len(index)) / 3), 1)
+        self.n_rings = len(index) // coefficients_in_ring
+        self._index = index[: self.n_rings * coefficients_in_ring]
+        #: The wavenumbers of the Fourier coefficients, along the sky's axes and in all.
+        self.kx, self.ky, self.k = (values.ravel()[self._index] for values in (kx, ky, k))
+        #: The mean wavenumber of each ring, and the number of modes in it.
+        self.ring_k = self.k.reshape(self.n_rings, -1).mean(axis=1, dtype=float)
+        self.ring_size = 2 * coefficients_in_ring
 
     def forward(self, maps: NDArray) -> NDArray:
-        """Return the Fourier modes of maps."""
-        return fft.rfft2(maps.astype(self.dtype, copy=False))
+        """Return the modes of maps."""
+        rows = fft.rfft(maps.astype(self.dtype, copy=False))[..., : len(self.qx)]
+        plane = fft.fft(rows, axis=-2, overwrite_x=True)
+        return plane.reshape(*maps.shape[:-2], -1).take(self._index, axis=-1).view(self.dtype)
 
     def inverse(self, modes: NDArray, oversample: int = 1) -> NDArray:
-        """Return the maps of Fourier modes, on pixels `oversample` times smaller."""
+        """Return the maps of modes, on pixels `oversample` times smaller."""
+        coefficients = np.ascontiguousarray(modes, self.dtype).view(self._complex)
+        return self.to_maps(coefficients, oversample)
+
+    def to_maps(self, coefficients: NDArray, oversample: int = 1) -> NDArray:
+        """Return the maps that have one given value for each Fourier coefficient."""
         ny, nx = self.shape
+        plane = self.to_plane(coefficients.astype(self._complex, copy=False))
         if oversample > 1:
             half = (ny + 1) // 2
-            padded = np.zeros((*modes.shape[:-2], ny * oversample, len(self.qx)), modes.dtype)
-            padded[..., :half, :] = modes[..., :half, :]
-            padded[..., half - ny :, :] = modes[..., half:, :]
-            modes = fft.ifft(padded * oversample**2, axis=-2, overwrite_x=True)
-            return fft.irfft(modes, nx * oversample)
-        return fft.irfft2(modes, self.shape)
+            padded = np.zeros((*plane.shape[:-2], ny * oversample, len(self.qx)), plane.dtype)
+            padded[..., :half, :] = plane[..., :half, :] * oversample**2
+            padded[..., half - ny :, :] = plane[..., half:, :] * oversample**2
+            plane = padded
+        return fft.irfft(fft.ifft(plane, axis=-2, overwrite_x=True), nx * oversample)
 
-    def spread(self, radial: NDArray) -> NDArray:
-        """Return a function of the rings on every mode; the ring axis becomes the last two."""
-        values = self._rings @ radial.reshape(_N_RINGS, -1).astype(self.dtype)
-        return np.ascontiguousarray(values.T).reshape(*radial.shape[1:], len(self.qy), -1)
+    def to_plane(self, coefficients: NDArray) -> NDArray:
+        """Return Fourier coefficients in their places on the half plane (qy, qx)."""
+        leading = coefficients.shape[:-1]
+        plane = np.zeros((*leading, self.shape[0], len(self.qx)), coefficients.dtype)
+        rows = plane.reshape(-1, self.shape[0] * len(self.qx))
+        for row, values in zip(rows, coefficients.reshape(len(rows), -1), strict=True):
+            row[self._index] = values
+        negative = np.flatnonzero(self.qy < 0)
+        plane[..., negative, 0] = plane[..., self.shape[0] - negative, 0].conj()
+        return plane
 
-    def collect(self, values: NDArray) -> NDArray:
-        """Return the sum of real `values` over each ring of the full plane."""
-        flat = values.reshape(-1, self._rings.shape[0])
-        sums = np.array([self._sums @ one for one in flat], float)
-        return sums.T.reshape(_N_RINGS, *values.shape[:-2])
+    def from_plane(self, plane: NDArray) -> NDArray:
+        """Return a real function on the half plane (qy, qx) at each Fourier coefficient."""
+        return plane.ravel()[self._index]
 
-    def integrate(self, radial: NDArray) -> NDArray:
-        """Return ∫ d²k/(2π)² of a function of the rings."""
-        return (self.modes @ radial.reshape(_N_RINGS, -1)).reshape(radial.shape[1:]) / self.size
+    def on_modes(self, values: NDArray) -> NDArray:
+        """Return a real factor on each Fourier coefficient as a factor on each mode."""
+        doubled = np.empty((*values.shape, 2), self.dtype)
+        doubled[..., 0] = doubled[..., 1] = values
+        return doubled.reshape(*values.shape[:-1], -1)
 
-    def profile(self, transfer: NDArray) -> tuple[NDArray, NDArray]:
-        """Return radii, and the profile there of a function of the rings, with a peak of 1."""
-        radius, basis = _unit_profiles()
-        profile = basis @ transfer
-        return radius / self.k[-1], profile / profile[0]
+    def mix(self, matrices: NDArray, modes: NDArray) -> NDArray:
+        """Return `matrices` (ring, out, in) applied to `modes` (in, mode)."""
+        result = np.empty((matrices.shape[1], modes.shape[1]), self.dtype)
+        np.matmul(matrices, self._by_ring(modes), out=self._by_ring(result))
+        return result
 
-    def separations(self, one: NDArray, other: NDArray, *, wrap: bool = False) -> NDArray:
-        """Return the distance on the sky between each (x, y) of `one` and each of `other`."""
-        dx, dy = (one[:, None, axis] - other[:, axis] for axis in (0, 1))
-        if wrap:
-            dy, dx = (d - n * np.rint(d / n) for d, n in zip((dy, dx), self.shape, strict=True))
-        return np.sqrt(sum((row[0] * dx + row[1] * dy) ** 2 for row in self.metric))
+    def cross_power(self, modes: NDArray) -> NDArray:
+        """Return the cross-spectra (ring, map, map). Unit white noise has a power of 1."""
+        rings = self._by_ring(modes)
+        products = rings @ rings.swapaxes(1, 2)
+        return products.astype(float) * (2 / (self.size * self.ring_size))
 
-    def points(self, positions: NDArray) -> "Points":
-        """Return the `Points` at `positions`. A fit asks for the same ones several times."""
-        last = self._last
-        if last is None or not np.array_equal(last[0], positions):
-            self._last = last = positions.copy(), Points(self, positions)
-        return last[1]
+    def _by_ring(self, modes: NDArray) -> NDArray:
+        return modes.reshape(len(modes), self.n_rings, self.ring_size).swapaxes(0, 1)
 
-    @cached_property
-    def shape_terms(self) -> NDArray:
-        """The six shapes of `Points` as polynomials: (shape, power of qx, power of qy)."""
-        kx, ky = np.linalg.inv(self.metric).T
-        terms = np.zeros((6, 3, 3), complex)
-        terms[0, 0, 0] = 1
-        for term, k in zip(terms[1:3], (kx, ky), strict=True):
-            term[1, 0], term[0, 1] = -1j * k
-        xx, yy, xy = np.outer(kx, kx), np.outer(ky, ky), np.outer(kx, ky)
-        for term, form in zip(terms[3:], (xx + yy, xx - yy, 2 * xy), strict=True):
-            term[2, 0], term[1, 1], term[0, 2] = form[0, 0], form[0, 1] + form[1, 0], form[1, 1]
-        return terms.astype(np.result_type(self.dtype, np.complex64))
+    def to_sky(self, pixels: NDArray) -> NDArray:
+        """Return positions or steps (x, y) in pixels as offsets on the sky."""
+        return pixels @ self.metric.T
 
+    def to_pixels(self, offsets: NDArray) -> NDArray:
+        """Return offsets on the sky as steps (x, y) in pixels."""
+        return offsets @ np.linalg.inv(self.metric).T
 
-class Points:
-    """Exact Fourier sums at sub-pixel positions (x, y).
-
-    Each point carries six shapes: itself; its shifts along the two sky axes, −ikx and −iky; a
-    change of size, k²; and two elongations, kx² − ky² and 2·kx·ky.
-    """
-
-    def __init__(self, grid: Grid, positions: NDArray) -> None:
-        self._dtype, self._weights = grid.dtype, grid.multiplicity / grid.size
-        self._terms = grid.shape_terms.reshape(6, 9)
-        self._x, self._y = (
-            _phases(np.outer(position, q), grid.dtype)[:, None, :]
-            * (q ** np.arange(3)[:, None]).astype(grid.dtype)
-            for position, q in zip(positions.T, (grid.qx, grid.qy), strict=True)
-        )
-
-    def draw(self, coefficients: NDArray) -> NDArray:
-        """Return the modes of the points, given `coefficients` of shape (point, map, 6)."""
-        n, n_maps, _ = coefficients.shape
-        ny, nx = self._y.shape[2], self._x.shape[2]
-        powers = (coefficients.astype(self._dtype) @ self._terms).reshape(n, n_maps, 3, 3)
-        columns = powers.transpose(0, 2, 1, 3).reshape(n, 3 * n_maps, 3) @ self._y
-        modes = columns.reshape(3 * n, n_maps * ny).T @ self._x.reshape(3 * n, nx)
-        return modes.reshape(n_maps, ny, nx)
-
-    def read(self, modes: NDArray) -> NDArray:
-        """Return the overlap of maps with each shape, (point, map, 6): the adjoint of `draw`."""
-        n, (n_maps, ny, nx) = len(self._x), modes.shape
-        x = (self._x.conj() * self._weights).reshape(3 * n, nx)
-        columns = (x @ modes.reshape(-1, nx).T).reshape(n, 3 * n_maps, ny)
-        powers = (columns @ self._y.conj().transpose(0, 2, 1)).reshape(n, 3, n_maps, 3)
-        overlap = powers.transpose(0, 2, 1, 3).reshape(n, n_maps, 9) @ self._terms.conj().T
-        return overlap.real.astype(float)
-
-
-@cache
-def _unit_profiles() -> tuple[NDArray, NDArray]:
-    """Return radii and each ring's profile, for rings up to k = 1. Any grid's are these, scaled."""
-    radius = np.sinh(np.linspace(0, 1, 400) * np.arcsinh(2 * _N_RINGS / 10)) * 10
-    return radius, radial_profile(np.linspace(0, 1, _N_RINGS), np.eye(_N_RINGS), radius)
-
-
-def _phases(angle: NDArray, dtype: np.dtype) -> NDArray:
-    """Return exp(−i·angle). Whole turns go first, so that single precision loses nothing."""
-    angle = (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(dtype)
-    return np.cos(angle) - 1j * np.sin(angle)
-
-
-def mix(matrix: NDArray, modes: NDArray) -> NDArray:
-    """Return `matrix` (out, in, ny, nx) applied to `modes` (in, ny, nx), mode by mode."""
-    result = matrix[:, 0] * modes[0]
-    for column, values in zip(matrix.swapaxes(0, 1)[1:], modes[1:], strict=True):
-        result += column * values
-    return result
+    def __repr__(self) -> str:
+        return f"<Grid of {self.shape[0]} x {self.shape[1]} pixels, k up to {self.k_max:.3g}>"

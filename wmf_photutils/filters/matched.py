@@ -1,133 +1,222 @@
-"""The matched filter: the one engine behind every finder."""
+"""`MatchedFilter`: what a noise model lets us know about each template of a bank."""
 
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import j0
 
-from .grid import Grid, mix
+from .lattice import Lattice
+from .noise import NoiseModel
+from .points import N_TERMS
 from .radial import half_maximum_width
+from .templates import Bank
 
 
 class MatchedFilter:
-    """The filter ``P s / (sᵀ P s)`` for a bank of source spectra.
+    """The filter ``P s / ∫ sᵀ P s d²k/(2π)²`` for each template ``s`` of a bank.
 
-    Parameters
+    For equal beams, white noise and a ``P`` that cancels the CMB, it is the weighted matched
+    filter of Ramos, Vio & Andreani (2011).
+
+    Attributes
     ----------
-    grid
-        The periodic grid.
-    beams
-        Transfer functions, (ring, band).
-    precision
-        ``P``, the inverse noise cross-spectra, (ring, band, band). It is zero along whatever the
-        filter cancels or ignores.
-    amplitudes
-        Each spectrum's integrated signal in each band for unit flux, (spectrum, band).
+    sigma
+        The flux error of each template.
+    spectra
+        A filtered source's transform, which is also the filtered noise's spectrum. It has a unit
+        integral, and is (template, coefficient of the lattice).
+    k2, k4
+        The mean k² and k⁴ of each spectrum.
     """
 
-    def __init__(self, grid: Grid, beams: NDArray, precision: NDArray, amplitudes: NDArray) -> None:
-        self.grid, self.beams, self.precision, self.amplitudes = grid, beams, precision, amplitudes
-        #: What each ring tells about a source's amplitudes in the bands, (ring, band, band).
-        self.information = beams[:, :, None] * precision * beams[:, None, :]
-        #: The information summed with the weights 1, k² and k⁴, (3, band, band).
-        self.moments = np.array(
-            [grid.integrate(self.information * grid.k[:, None, None] ** n) for n in (0, 2, 4)]
-        )
-        per_ring = np.einsum("si,kij,sj->ks", amplitudes, self.information, amplitudes)
-        #: The flux error of each spectrum.
-        self.sigma = grid.integrate(per_ring) ** -0.5
-        #: A filtered source, and also the filtered noise's spectrum, (ring, spectrum). Unit sum.
-        self.response = per_ring * self.sigma**2
+    def __init__(self, lattice: Lattice, noise: NoiseModel, bank: Bank) -> None:
+        self.lattice, self.bank = lattice, bank
+        self.precision = lattice.precision(noise)
+        #: What each Fourier coefficient tells about a point's amplitudes, (k, band, band).
+        self.information = lattice.beams[:, :, None] * self.precision * lattice.beams[:, None, :]
+        k = lattice.grid.k
+        self.profiles = np.array([profile(k) for profile in bank.profiles])
+        products = bank.amplitudes[:, :, None] * bank.amplitudes[:, None, :]
+        told = products.reshape(len(bank), -1) @ self.information.reshape(len(k), -1).T
+        told = np.maximum(told, 0) * self.profiles[bank.profile_of] ** 2
+        self.sigma = (told @ lattice.areas) ** -0.5
+        self.spectra = told * self.sigma[:, None] ** 2
+        self.k2, self.k4 = self.mean(k**2), self.mean(k**4)
+        #: The area that holds one independent value of each filtered map's square.
+        self.patch_area = self.spectra**2 @ lattice.areas
         #: The share of variance that `sigma` misses, for noise that the filter was not fitted to.
-        self.overfit = 0.0
+        self.ring_overfit = np.interp(k, noise.k, noise.overfit + 0 * noise.k)
+        self.overfit = self.mean(self.ring_overfit)
+        #: The variance σ² of each template as each band sees it, (template, band).
+        self.variances = lattice.variances[bank.profile_of]
+        self._self_overlaps: dict[tuple[int, int], NDArray] = {}
+
+    def mean(self, values: NDArray) -> NDArray:
+        """Return the mean of a function on the lattice over what each template's filter passes."""
+        return self.spectra @ (values * self.lattice.areas)
+
+    def moments(self, weights: NDArray) -> NDArray:
+        """Return the information times `weights` (..., k), integrated: (..., band, band)."""
+        flat = self.information.reshape(len(self.information), -1)
+        integrals = (weights * self.lattice.areas) @ flat
+        return integrals.reshape(*weights.shape[:-1], *self.information.shape[1:])
+
+    def self_overlap(self, one: int, other: int) -> NDArray:
+        """Return the overlap of two profiles' terms at one place, (band, term, band, term)."""
+        if (one, other) not in self._self_overlaps:
+            moments = self.moments(self._term_products * self.profiles[one] * self.profiles[other])
+            self._self_overlaps[one, other] = np.ascontiguousarray(moments.transpose(2, 0, 3, 1))
+        return self._self_overlaps[one, other]
 
     @cached_property
-    def beam_modes(self) -> NDArray:
-        """The beams on every mode."""
-        return self.grid.spread(self.beams)
-
-    @cached_property
-    def beam_areas(self) -> NDArray:
-        """Each beam's squared width over the widest's, by which a projection distorts it."""
-        ring = max(int(np.argmax(self.beams.min(axis=1) < 0.5 * self.beams[0].min())), 1)
-        falls = np.log(self.beams[0] / np.maximum(self.beams[ring], 1e-30))
-        return falls / falls.max()
-
-    @cached_property
-    def precision_modes(self) -> NDArray:
-        """The precision on every mode."""
-        return self.grid.spread(self.precision)
+    def own_overlaps(self) -> NDArray:
+        """Each template's `self_overlap`."""
+        return np.array([self.self_overlap(profile, profile) for profile in self.bank.profile_of])
 
     @cached_property
     def kernels(self) -> NDArray:
-        """What multiplies each band to give flux, (ring, spectrum, band)."""
-        signal = self.beams[:, None, :] * self.amplitudes
-        return signal @ self.precision * self.sigma[:, None] ** 2
+        """The flux that each template's filter gives for its own terms, (template, band, term)."""
+        spectra = self.bank.amplitudes * self.sigma[:, None] ** 2
+        return np.einsum("sb,sbct->sct", spectra, self.own_overlaps[:, :, 0])
 
     @cached_property
-    def _kernel_modes(self) -> NDArray:
-        return self.grid.spread(self.kernels)
+    def flux_slope(self) -> NDArray:
+        """By what share each template's flux falls short for a unit of size, ⟨σ²k²⟩/2."""
+        return -np.sum(self.kernels[:, :, 3] * self.bank.amplitudes * self.variances, axis=1)
 
-    def weigh(self, modes: NDArray) -> NDArray:
-        """Return the bands' modes times the inverse noise."""
-        return mix(self.precision_modes, modes)
+    @cached_property
+    def mean_variance(self) -> NDArray:
+        """The variance of each template, averaged over the bands as its filter weighs them."""
+        low, high = self.variances.min(axis=1), self.variances.max(axis=1)
+        return np.clip(2 * self.flux_slope / self.k2, low, high)
 
-    def whiten(self, modes: NDArray) -> tuple[NDArray, float]:
-        """Return modes of white noise, and how many independent values they hold in a pixel."""
-        values, vectors = np.linalg.eigh(self.precision)
-        values = values * (values > 1e-12 * values[:, -1:])
-        root = (vectors * np.sqrt(values)[:, None, :]) @ np.swapaxes(vectors, 1, 2)
-        # The band limit leaves about two thirds of the modes.
-        return mix(self.grid.spread(root), modes), 2 / 3 * np.count_nonzero(values[1])
+    def band_kernels(self, template: int) -> NDArray:
+        """Return what multiplies each band to give a template's S/N, (coefficient, band)."""
+        profile = self.profiles[self.bank.profile_of[template]]
+        signal = self.lattice.beams * self.bank.amplitudes[template] * profile[:, None]
+        return np.einsum("kij,kj->ki", self.precision, signal) * self.sigma[template]
 
-    def flux_modes(self, modes: NDArray) -> NDArray:
-        """Return the modes of the filtered maps, one for each spectrum, in units of flux."""
-        return mix(self._kernel_modes, modes)
+    @cached_property
+    def _term_products(self) -> NDArray:
+        kx, ky = self.lattice.grid.kx, self.lattice.grid.ky
+        terms = np.array([1 + 0 * kx, kx, ky, -(kx**2 + ky**2) / 2, (ky**2 - kx**2) / 2, -kx * ky])
+        odd = np.isin(np.arange(N_TERMS), (1, 2))
+        return terms[:, None] * terms * (odd[:, None] == odd)[:, :, None]
 
-    def weights(self, spectrum: int) -> NDArray:
+    def weights(self, template: int) -> NDArray:
         """Return the band weights, averaged over the scales that the filter passes."""
-        return self.grid.integrate(self.kernels[:, spectrum] * self.beams)
+        profile = self.profiles[self.bank.profile_of[template]]
+        return self.moments(profile**2) @ self.bank.amplitudes[template]
+
+    def correlation(self, one: int, other: int) -> float:
+        """Return the correlation between the filtered maps of two templates."""
+        first, second = self.bank.amplitudes[[one, other]] * self.sigma[[one, other], None]
+        profiles = self.profiles[self.bank.profile_of[[one, other]]]
+        return float(first @ self.moments(profiles[0] * profiles[1]) @ second)
+
+    def covering(self, templates: NDArray, least_correlation: float) -> list[int]:
+        """Return few of the `templates`, such that each correlates this well with one of them.
+
+        A source loses only the share 1 − correlation of its S/N under such a stand-in.
+        """
+        alike = np.array([[self.correlation(i, j) for j in templates] for i in templates])
+        left, chosen = np.ones(len(templates), bool), []
+        while left.any():
+            covers = (alike >= least_correlation) & left
+            best = np.argmax(np.sum(covers * alike, axis=1))
+            chosen.append(int(templates[best]))
+            left &= ~covers[best]
+        return sorted(chosen)
 
     @cached_property
-    def spectral_moments(self) -> NDArray:
-        """The mean k² and k⁴ of the filtered noise, (2, spectrum)."""
-        return np.array(
-            [self.grid.integrate(self.response * self.grid.k[:, None] ** n) for n in (2, 4)]
-        )
-
-    def gain_beyond(self, k_max: float, further: float) -> float:
-        """Return the relative gain in information, were modes out to `further` like the last."""
-        last = np.searchsorted(self.grid.k, 0.85 * k_max) - 1
-        return float(self.response[last].max() * (further**2 - k_max**2) / (4 * np.pi))
-
-    def bank_correlations(self) -> NDArray:
-        """Return the correlation between the filtered maps of neighbouring spectra."""
-        scaled = self.amplitudes * self.sigma[:, None]
-        return np.einsum("si,ij,sj->s", scaled[:-1], self.moments[0], scaled[1:])
+    def resolution(self) -> NDArray:
+        """The FWHM of each template's filtered source."""
+        grid = self.lattice.grid
+        ring = (grid.k * (64 / grid.k_max)).astype(int)
+        ring_k = np.bincount(ring, grid.k) / np.maximum(np.bincount(ring), 1)
+        widths = []
+        for spectrum, k2 in zip(self.spectra, self.k2, strict=True):
+            radius = np.linspace(0, 8, 32) / np.sqrt(k2)
+            profile = j0(np.outer(radius, ring_k)) @ np.bincount(
+                ring, spectrum * self.lattice.areas
+            )
+            widths.append(half_maximum_width(radius, profile))
+        return np.array(widths)
 
     @cached_property
-    def patch_area(self) -> float:
-        """The area that holds one independent value of the filtered map's square."""
-        return float(np.mean(self.grid.integrate(self.response**2)))
+    def _envelopes(self) -> NDArray:
+        """The largest filtered value from each whole radius outward, (template, radius)."""
+        grid = self.lattice.grid
+        y, x = (np.minimum(np.arange(n), n - np.arange(n)) for n in grid.shape)
+        side_x, side_y = np.linalg.norm(grid.metric, axis=0)
+        radius = np.rint(np.hypot(side_x * x, side_y * y[:, None])).astype(int).ravel()
+        highest = np.zeros((len(self.bank), radius.max() + 1))
+        for row, image in zip(highest, np.abs(grid.to_maps(self.spectra)), strict=True):
+            np.maximum.at(row, radius, image.ravel())
+        return np.maximum.accumulate(highest[:, ::-1], axis=1)[:, ::-1][:, : min(grid.shape) // 2]
 
-    @cached_property
-    def resolution(self) -> float:
-        """The FWHM of a filtered source."""
-        return half_maximum_width(*self._profile)
-
-    @cached_property
-    def _profile(self) -> tuple[NDArray, NDArray]:
-        radius, profile = self.grid.profile(self.response.mean(axis=1))
-        near = radius < 12 * np.sqrt(self.patch_area)
-        return radius[near], profile[near]
-
-    def correlation(self, distance: NDArray) -> NDArray:
-        """Return a filtered source's profile, which is also the filtered noise's correlation."""
-        return np.interp(distance, *self._profile, right=0)
-
-    def envelope(self, distance: NDArray) -> NDArray:
+    def envelope(self, templates: NDArray, distance: NDArray) -> NDArray:
         """Return the height of a filtered source's highest ring beyond `distance`."""
-        radius, profile = self._profile
-        return np.interp(
-            distance, radius, np.maximum.accumulate(np.abs(profile)[::-1])[::-1], right=0
-        )
+        last = self._envelopes.shape[1] - 1
+        inside = np.minimum(distance, last)
+        below = np.minimum(inside.astype(int), last - 1)
+        share = inside - below
+        near, far = self._envelopes[templates, below], self._envelopes[templates, below + 1]
+        # Beyond the lattice, the rings of a spectrum with kinks fall at least as fast as r⁻²·⁵.
+        return (near + share * (far - near)) * (last / np.maximum(distance, last)) ** 2.5
+
+    def response_to(self, profile: int, stretch: NDArray, blur: NDArray) -> NDArray:
+        """Return how the filter's bands see a source's bands, (source, band, band).
+
+        Where the source lies, the pixels are `stretch` times as wide as in the field's middle,
+        and the window's variance is larger by `blur`.
+        """
+        grid, own = self.lattice.grid, self.profiles[profile]
+        seen = self.moments(own**2) - blur[:, None, None] * self.moments((own * grid.k) ** 2 / 2)
+        if np.abs(stretch - 1).max(initial=0) < 1e-4:
+            return seen
+        nodes = np.array([0.82, 0.92, 1.0, 1.08, 1.2])
+        weighed = (self.lattice.beams * (own * self.lattice.areas)[:, None])[
+            :, :, None
+        ] * self.precision
+        table = []
+        for node in nodes:
+            source = self.lattice.stretched(node) * self.bank.profiles[profile](grid.k / node)
+            table.append(np.einsum("kij,jk->ij", weighed, source))
+        shares = np.vander(stretch, len(nodes)) @ np.linalg.inv(np.vander(nodes))
+        return seen + np.tensordot(shares, table, axes=1) - table[2]
+
+    def flux_response(self, stretch: NDArray, blur: NDArray) -> NDArray:
+        """Return the flux that each template's filter gives for unit flux, (source, template)."""
+        spectra = self.bank.amplitudes * self.sigma[:, None]
+        seen = np.array([self.response_to(p, stretch, blur) for p in range(len(self.profiles))])
+        return np.einsum("ti,tsij,tj->st", spectra, seen[self.bank.profile_of], spectra)
+
+    @cached_property
+    def aliasing(self) -> NDArray:
+        """What the sampling does to a source, by where it falls between the samples.
+
+        A square lattice of samples adds copies of the source's transform, shifted by
+        ±2π/spacing along two axes. For each template this gives three rms values: the copies'
+        norm over the source's, the relative error of flux, and the error of position on one axis.
+        """
+        grid, bank = self.lattice.grid, self.bank
+        results = np.zeros((3, len(bank)))
+        for side, kx, copy in self.lattice.aliases:
+            for index, amplitudes in enumerate(bank.amplitudes * self.sigma[:, None]):
+                profile = bank.profile_of[index]
+                alias = copy * amplitudes * bank.profiles[profile](np.hypot(kx, grid.ky))[:, None]
+                source = self.lattice.beams * amplitudes * self.profiles[profile][:, None]
+                weighed = (
+                    np.einsum("kij,kj->ki", self.precision, alias) * self.lattice.areas[:, None]
+                )
+                shared = np.sum(weighed * source, axis=1)
+                # The half plane holds half of each copy.
+                results[:, index] += (
+                    np.sum(weighed * alias) / 2,
+                    shared.sum() / 2,
+                    side * shared @ grid.kx / 2,
+                )
+        norm, flux, slope = np.abs(results)
+        return np.array([np.sqrt(4 * norm), 2 * flux, np.sqrt(2) * slope / (self.k2 / 2)])

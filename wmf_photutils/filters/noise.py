@@ -1,116 +1,138 @@
-"""The noise's cross-spectra, estimated from the maps."""
+"""`NoiseModel`: the cross-spectra of everything that is not a source."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eigh
 
-from .grid import Grid
+from .anisotropy import Anisotropy
 
-# Modes in a bin: a channel's own power needs few, its correlation with each other channel more.
-_MODES_FOR_POWER = 60
-_MODES_PER_CHANNEL = 60
+# The least number of modes for each fitted value. A filter then loses a few per cent at most.
+_MODES_PER_VALUE = 60
 
 
-def estimate_spectra(grid: Grid, modes: NDArray, coverage: float, k_max: float) -> NDArray:
-    """Return smooth, positive definite cross-spectra (ring, channel, channel).
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseModel:
+    """The inverse cross-spectra of the channels, as ``WᵀGW``.
 
-    Each channel's steep spectrum is divided out first, so that the correlations can be averaged
-    in wide bins and shrunk toward zero. That keeps a small field stable.
-
-    Parameters
+    Attributes
     ----------
-    modes
-        Fourier modes of the channels.
-    coverage
-        The share of the grid that holds data.
-    k_max
-        Beyond this wavenumber no spectrum may fall further, lest empty modes be amplified.
+    k
+        The wavenumbers of the rings.
+    whitening
+        ``W``, (ring, row, channel). It turns the channels into white noise of unit variance.
+    anisotropy
+        ``G``, the weight of each direction, if the noise has stripes.
+    overfit
+        For each ring, by what share a filter is noisier on new data than on the measured ones.
     """
-    n_channels, k_max = len(modes), min(k_max, grid.k[-1])
-    power = _cross_power(grid, modes) / (grid.size * coverage)
-    rotation = _uncorrelated_channels(grid, power, k_max)
-    power = rotation.T @ power @ rotation
 
-    bins = _bins(grid, _MODES_FOR_POWER / coverage, k_max)
-    level = _smooth_levels(grid, np.diagonal(power, axis1=1, axis2=2), bins)
-    last = np.searchsorted(grid.k, k_max) - 1
-    level[last:] = np.maximum(level[last:], level[last])
-    scale = np.sqrt(level[:, :, None] * level[:, None, :])
+    k: NDArray
+    whitening: NDArray
+    anisotropy: Anisotropy | None = None
+    overfit: NDArray | float = 0.0
 
-    bins = _bins(grid, _MODES_PER_CHANNEL * n_channels / coverage, k_max)
-    bins[:, last + 1 :] = 0
-    prior = n_channels / coverage
-    summed = np.tensordot(bins, power / scale, axes=1) + prior * np.eye(n_channels)
-    correlation = summed / (bins @ grid.modes + prior)[:, None, None]
-    bins[:, last + 1 :] = bins[:, last : last + 1]
-    back = np.linalg.inv(rotation)
-    return back.T @ (np.tensordot(bins.T, correlation, axes=1) * scale) @ back
+    @classmethod
+    def given(cls, k: NDArray, spectra: NDArray) -> Self:
+        """Return the model of known cross-spectra (ring, channel, channel)."""
+        return cls(k, np.linalg.inv(np.linalg.cholesky(spectra)))
 
+    @classmethod
+    def measured(cls, k: NDArray, power: NDArray, modes_in_ring: float) -> Self:
+        """Return the smooth model that fits the measured cross-power of each ring.
 
-def overfit(grid: Grid, n_channels: int, coverage: float, k_max: float) -> NDArray:
-    """Return by what share a filter is noisier on new data than where its spectra were measured.
+        Each channel is regressed on those before it, with coefficients that are piecewise linear
+        in k, and the logarithm of what is left is piecewise linear too. This modified Cholesky
+        form (Pourahmadi 1999, Biometrika 86, 677) is always positive definite, and it follows a
+        foreground that outshines the noise by orders of magnitude.
+        """
+        n_channels = power.shape[1]
+        for_levels = _hats(k, _knots(k, _MODES_PER_VALUE / modes_in_ring))
+        for_slopes = _hats(k, _knots(k, _MODES_PER_VALUE * n_channels / modes_in_ring))
+        smooth = _LogSmoother(k, for_levels)
+        rows = np.tile(np.eye(n_channels), (len(k), 1, 1))
+        levels = smooth(np.diagonal(power, axis1=1, axis2=2))
+        # The second round weighs each ring by what the first one left in it.
+        for _ in range(2 if n_channels > 1 else 0):
+            for row in range(1, n_channels):
+                weighted = power[:, : row + 1, : row + 1] / levels[:, row, None, None]
+                rows[:, row, :row] = -_regression(weighted, for_slopes)
+            levels = smooth(np.sum(rows @ power * rows, axis=2))
+        # A fitted value makes the measured data quieter, and new data louder, by its leverage.
+        leverage = _leverage(for_levels) + (n_channels - 1) * _leverage(for_slopes)
+        return cls(k, rows / np.sqrt(levels)[:, :, None], overfit=2 * leverage / modes_in_ring)
 
-    Each power and correlation is fitted to the modes of its bin, and so follows their noise.
-    """
-    modes = coverage * grid.modes * _bin_width(grid.k, min(k_max, grid.k[-1])) / grid.k[1]
-    powers = 2 / np.maximum(modes, _MODES_FOR_POWER)
-    correlations = (n_channels - 1) / np.maximum(modes, _MODES_PER_CHANNEL * n_channels)
-    # Bins that did not overlap would give 2: once too quiet on the old data, once loud on the new.
-    return 1.2 * (powers + correlations)
+    @property
+    def spectra(self) -> NDArray:
+        """The cross-spectra, (ring, channel, channel), averaged over direction."""
+        colouring = np.linalg.inv(self.whitening)
+        return colouring @ colouring.swapaxes(1, 2)
 
+    def whitening_at(self, k: NDArray) -> NDArray:
+        """Return ``W`` at other wavenumbers."""
+        place = np.interp(k, self.k, np.arange(len(self.k)))
+        below = place.astype(int)
+        above = np.minimum(below + 1, len(self.k) - 1)
+        share = (place - below)[:, None, None]
+        return self.whitening[below] * (1 - share) + self.whitening[above] * share
 
-def _cross_power(grid: Grid, modes: NDArray) -> NDArray:
-    rows, columns = np.triu_indices(len(modes))
-    real, imag = np.ascontiguousarray(modes.real), np.ascontiguousarray(modes.imag)
-    power = np.empty((len(grid.k), len(modes), len(modes)))
-    for row, column in zip(rows, columns, strict=True):
-        product = real[row] * real[column] + imag[row] * imag[column]
-        power[:, row, column] = power[:, column, row] = grid.collect(product)
-    return power
-
-
-def _uncorrelated_channels(grid: Grid, power: NDArray, k_max: float) -> NDArray:
-    """Return the mixtures that are uncorrelated on both large and small scales.
-
-    Foregrounds and the CMB, with their steep spectra, then fall into channels of their own.
-    """
-    large = np.tensordot(grid.k**2 * (grid.k < k_max / 3), power, axes=1)
-    small = power[grid.k >= k_max / 3].sum(axis=0)
-    ridge = 100 * np.finfo(grid.dtype).eps * np.diag(np.diag(small)) + 1e-30 * np.eye(len(small))
-    return eigh(large, small + ridge)[1]
-
-
-def _bin_width(k: Any, k_max: float) -> Any:
-    return np.minimum(k / 5, k_max / 16)
+    def __repr__(self) -> str:
+        kind = "isotropic" if self.anisotropy is None else "anisotropic"
+        return f"<NoiseModel of {self.whitening.shape[2]} channels in {len(self.k)} rings, {kind}>"
 
 
-def _bins(grid: Grid, least: float, k_max: float) -> NDArray:
-    """Return overlapping triangular bins (bin, ring), each with at least `least` modes."""
-    cumulative = np.cumsum(grid.modes)
-    knots = [0.0]
-    while knots[-1] < grid.k[-1]:
-        enough = np.interp(np.interp(knots[-1], grid.k, cumulative) + least, cumulative, grid.k)
-        knots.append(max(enough, knots[-1] + _bin_width(knots[-1], k_max), grid.k[2]))
-    return _triangles(grid.k, np.array(knots)).T
+def _knots(k: NDArray, least_rings: float) -> NDArray:
+    """Return wavenumbers `least_rings` apart, but no closer than a sky's spectra need."""
+    step = max(int(np.ceil(least_rings)), 1)
+    smooth_over = np.minimum(k / 5, k[-1] / 16)
+    following = np.maximum(np.searchsorted(k, k + smooth_over), np.arange(len(k)) + step)
+    chosen = [0]
+    while following[chosen[-1]] + step // 2 < len(k):
+        chosen.append(int(following[chosen[-1]]))
+    if len(chosen) > 1:
+        chosen[-1] = len(k) - 1
+    return np.unique(k[chosen])
 
 
-def _triangles(k: NDArray, knots: NDArray) -> NDArray:
-    """Return the weights (k, knot) of a linear interpolation between the knots."""
+def _hats(k: NDArray, knots: NDArray) -> NDArray:
+    """Return the weights (ring, knot) of a linear interpolation between the knots."""
     numbers = np.arange(len(knots))
     return np.maximum(1 - np.abs(np.interp(k, knots, numbers)[:, None] - numbers), 0)
 
 
-def _smooth_levels(grid: Grid, power: NDArray, bins: NDArray) -> NDArray:
-    """Return each channel's power per mode, interpolated in the logarithm between bins."""
-    bins = bins[bins @ grid.modes > 1]
-    counts = bins @ grid.modes
-    centres = bins @ (grid.modes * grid.k) / counts
-    between = _triangles(grid.k, centres)
-    power = np.maximum(power, 0) + 1e-14 * power.sum(axis=0) * grid.modes[:, None] / grid.size
-    level = np.ones_like(power)
-    # The second round removes the bias of averaging a steep spectrum over a bin.
-    for _ in range(2):
-        level *= np.exp(between @ np.log(bins @ (power / level) / counts[:, None] + 1e-100))
-    return level
+def _leverage(hats: NDArray) -> NDArray:
+    """Return the share of a fitted value that each ring uses up."""
+    return hats @ (1 / hats.sum(axis=0))
+
+
+def _regression(power: NDArray, hats: NDArray) -> NDArray:
+    """Return the coefficients (ring, channel) that best predict the last channel from the rest."""
+    n_rings, n_knots = hats.shape
+    n_inputs = power.shape[1] - 1
+    inputs = power[:, :-1, :-1].reshape(n_rings, -1)
+    knots = np.arange(n_knots)
+    normal = np.zeros((n_knots, n_inputs, n_knots, n_inputs))
+    normal[knots, :, knots] = ((hats**2).T @ inputs).reshape(-1, n_inputs, n_inputs)
+    shared = ((hats[:, :-1] * hats[:, 1:]).T @ inputs).reshape(-1, n_inputs, n_inputs)
+    normal[knots[:-1], :, knots[1:]] = normal[knots[1:], :, knots[:-1]] = shared
+    matrix = normal.reshape(n_knots * n_inputs, -1)
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-12
+    solution = np.linalg.solve(matrix, (hats.T @ power[:, :-1, -1]).ravel())
+    return hats @ solution.reshape(n_knots, n_inputs)
+
+
+class _LogSmoother:
+    """Averages power in overlapping bins, and interpolates its logarithm between them."""
+
+    def __init__(self, k: NDArray, hats: NDArray) -> None:
+        self._means = (hats / hats.sum(axis=0)).T
+        self._between = _hats(k, self._means @ k)
+
+    def __call__(self, power: NDArray) -> NDArray:
+        power = np.maximum(power, 0) + 1e-20 * power.mean(axis=0) + 1e-200
+        level = np.ones_like(power)
+        # The second round removes the bias of averaging a steep spectrum over a bin.
+        for _ in range(2):
+            level *= np.exp(self._between @ np.log(self._means @ (power / level)))
+        return level

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -63,12 +64,13 @@ class PeakStatistics:
     bank_correlations: tuple[float, ...] = ()
 
     @classmethod
-    def _of_filter(cls, matched: MatchedFilter, area: float) -> Self:
-        k2, k4 = matched.spectral_moments.mean(axis=1)
+    def _of_filter(cls, matched: MatchedFilter, templates: NDArray, area: float) -> Self:
+        k2, k4 = matched.k2[templates], matched.k4[templates]
+        densities = k4 / (8 * np.sqrt(3) * np.pi * k2)
         return cls(
-            float(area * k4 / (8 * np.sqrt(3) * np.pi * k2)),
-            float(min(np.sqrt(2 / k4) * k2, 1.41)),
-            tuple(float(c) for c in matched.bank_correlations()),
+            float(area * densities.mean()),
+            float(min(np.average(np.sqrt(2 / k4) * k2, weights=densities), 1.41)),
+            tuple(matched.correlation(*pair) for pair in pairwise(templates)),
         )
 
     @cached_property

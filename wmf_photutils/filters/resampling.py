@@ -59,12 +59,18 @@ def _low_pass(old: int, new: int, overhang: int) -> NDArray:
 
 def average(image: NDArray, shape: tuple[int, int]) -> NDArray:
     """Return the mean of `image` over each of fewer pixels that span the same extent."""
+    if image.shape[-2:] == shape:
+        return image.astype(np.float32, copy=False)
     rows, columns = (
         np.diff(np.clip(np.linspace(0, old, new + 1)[:, None] - np.arange(old), 0, 1), axis=0)
         * (new / old)
         for old, new in zip(image.shape[-2:], shape, strict=True)
     )
-    return rows @ image @ columns.T
+    return (
+        rows.astype(np.float32)
+        @ image.astype(np.float32, copy=False)
+        @ columns.T.astype(np.float32)
+    )
 
 
 def remove_gradient(maps: NDArray) -> None:
@@ -85,37 +91,29 @@ def fade(shape: tuple[int, int], width: float) -> NDArray:
 
 
 def pad_periodically(maps: NDArray, shape: tuple[int, int]) -> NDArray:
-    """Return `maps` extended to `shape`, fading from one edge's mirror image to the other's."""
-    for axis, size in zip((-2, -1), shape, strict=True):
-        n = maps.shape[axis]
-        if n == size:
-            continue
-        mirrored = np.pad(np.arange(n), size - n, mode="symmetric")
-        after, before = (maps.take(part, axis) for part in (mirrored[size:], mirrored[: size - n]))
-        share = np.sin(np.pi / 2 * (np.arange(size - n) + 0.5) / (size - n)) ** 2
-        share = (share[:, None] if axis == -2 else share).astype(maps.dtype)
-        maps = np.concatenate([maps, after + share * (before - after)], axis=axis)
-    return maps
+    """Return `maps` extended to `shape`, with straight lines from each edge to the opposite one."""
+    ny, nx = maps.shape[-2:]
+    if (ny, nx) == shape:
+        return maps
+    padded = np.empty((len(maps), *shape), maps.dtype)
+    padded[:, :ny, :nx] = maps
+    across, down = (
+        np.linspace(0, 1, n + 2, dtype=maps.dtype)[1:-1] for n in (shape[1] - nx, shape[0] - ny)
+    )
+    padded[:, :ny, nx:] = maps[:, :, -1:] * (1 - across) + maps[:, :, :1] * across
+    padded[:, ny:] = padded[:, ny - 1 : ny] * (1 - down[:, None]) + padded[:, :1] * down[:, None]
+    return padded
 
 
 def enlarge(maps: NDArray, extent: tuple[int, int], shape: tuple[int, int]) -> NDArray:
     """Return the corner `extent` of periodic maps on `shape` pixels, by Fourier interpolation."""
+    if extent == shape:
+        return maps[..., : shape[0], : shape[1]]
     rows, columns = (
         _interpolation(period, part, new).astype(maps.dtype)
         for period, part, new in zip(maps.shape[-2:], extent, shape, strict=True)
     )
     return rows @ maps @ columns.T
-
-
-def stretch(maps: NDArray, shape: tuple[int, int]) -> NDArray:
-    """Return `maps` on more pixels over the same extent, by linear interpolation."""
-    for axis, new in zip((-1, -2), shape[::-1], strict=True):
-        old = maps.shape[axis]
-        position = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
-        below = np.minimum(position.astype(int), old - 2)
-        share = (position - below).astype(maps.dtype).reshape(-1, *[1] * (-1 - axis))
-        maps = maps.take(below, axis) * (1 - share) + maps.take(below + 1, axis) * share
-    return maps
 
 
 def _interpolation(period: int, part: int, new: int) -> NDArray:

@@ -166,10 +166,3 @@ def null_space(spectra: NDArray) -> NDArray:
     """Return orthonormal columns that cancel the rows of `spectra`, for a stack of matrices."""
     complete = np.linalg.qr(np.swapaxes(spectra, -1, -2), mode="complete").Q
     return complete[..., spectra.shape[-2] :]
-
-
-def smooth_null_space(spectra: NDArray) -> NDArray:
-    """Return `null_space` for each scale, turned so that it changes slowly between scales."""
-    bases = null_space(spectra)
-    left, _, right = np.linalg.svd(np.swapaxes(bases, 1, 2) @ bases[len(bases) // 4])
-    return bases @ left @ right

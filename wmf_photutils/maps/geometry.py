@@ -95,10 +95,16 @@ def _tangents(wcs: WCS, positions: NDArray) -> NDArray:
 
 
 def extra_blur(stack: FlatMaps, positions: NDArray) -> NDArray:
-    """Return the variance, in rad², by which the window at each (x, y) exceeds the mean one."""
+    """Return the covariance in rad² by which the window at each (x, y) exceeds the mean one.
+
+    Its axes are those of `pixel_metrics`.
+    """
     if stack.wcs is None or not stack.window.nside:
-        return np.zeros(len(positions))
-    return stack.window.excess(*np.radians(stack.wcs.pixel_to_world_values(*positions.T)))
+        return np.zeros((len(positions), 2, 2))
+    excess = stack.window.excess(*np.radians(stack.wcs.pixel_to_world_values(*positions.T)))
+    axes, steps = np.linalg.qr(_tangents(stack.wcs, positions).swapaxes(1, 2))
+    axes *= np.sign(np.diagonal(steps, axis1=1, axis2=2))[:, None]
+    return axes.swapaxes(1, 2) @ excess @ axes
 
 
 def central_metric(stack: FlatMaps) -> NDArray:

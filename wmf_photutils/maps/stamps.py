@@ -101,6 +101,11 @@ def window_of(stack: Stack) -> SamplingWindow:
     return SamplingWindow.of_healpix(stack.nside, averaged=stack.pixel_window)
 
 
+def sampling_is_known(stack: Stack) -> bool:
+    """Return whether the maps are HEALPix, or record how they were sampled from such a parent."""
+    return bool(np.isfinite(window_of(stack).ell_max))
+
+
 def source_ellipse(beam: Beam, window: SamplingWindow) -> Beam | None:
     """Return an elliptical beam as the window leaves it, which is rounder; None if it is round."""
     return None if beam.axis_ratio == 1 else beam.smoothed(window.transfer)
@@ -128,7 +133,9 @@ def source_images(stack: Stack, places: NDArray, beam: Beam) -> Iterator[tuple[N
     radius, profile = source_profile(beam, window)
     # A profile changes by half its Laplacian per unit variance of further smoothing.
     blur_slope = 2 * np.gradient(radius**2 * np.gradient(profile, radius**2), radius**2)
-    blurs = extra_blur(stack, places) if isinstance(stack, MapStack) else np.zeros(len(places))
+    blurs = np.zeros(len(places))
+    if isinstance(stack, MapStack):
+        blurs = np.einsum("sii->s", extra_blur(stack, places)) / 2
     near = stamps(stack, places, radius[-1], samples, source_ellipse(beam, window))
     for (pixels, distance), blur in zip(near, blurs, strict=True):
         seen = np.interp(distance, radius, profile + blur * blur_slope if blur else profile)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.spatial.transform import Rotation
 
 from ..errors import InputError, option
 
@@ -63,39 +64,42 @@ class SamplingWindow:
         )
 
     def excess(self, lon: NDArray, lat: NDArray) -> NDArray:
-        """Return by how much the window's variance along one axis exceeds the mean one.
+        """Return by how much the window's covariance exceeds the mean one, as (..., 3, 3) tensors.
 
         HEALPix pixels have equal areas but unequal shapes. In the polar caps they are sheared,
-        most of all along four meridians, where a source comes out up to 4 % lower.
-        `lon` and `lat` are in the flat map's frame.
+        most of all along four meridians, where a source comes out elongated and up to 4 % lower.
+        `lon`, `lat` and the tensors' Cartesian axes are in the flat map's frame.
         """
-        if any(self.turn):
-            lon, lat = self._in_parent_frame(lon, lat)
-        excess = np.zeros(np.shape(lon))
-        z = np.abs(np.sin(lat))
-        if self.nside and (self.pixel or self.nearest):
-            # A pixel is a square in the HEALPix projection; this is the trace of its metric.
-            along = (_ring_step(self.nside, z) * 2 * self.nside / np.pi) ** 2
-            shear = np.where(z < 2 / 3, 0, lon % (np.pi / 2) * 4 / np.pi - 1)
-            # At a pole, a source covers pixels of every shear.
-            mixed = np.exp(-(1 - z) * self.nside**2 / 2)
-            trace = (
-                along * (1 + shear**2 * (1 - mixed) + mixed / 3) + (8 / (3 * np.pi)) ** 2 / along
-            )
-            for side in filter(None, (self.pixel, self.nearest)):
-                excess += (trace * (np.pi / (4 * self.nside)) ** 2 - side**2) / 12
-        if self.nside and self.along:
-            along = _ring_step(self.nside, z)
-            across = np.pi / (3 * self.nside**2 * along)
-            excess += (along**2 + across**2 - self.along**2 - self.across**2) / 12
-        return excess
-
-    def _in_parent_frame(self, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
-        from scipy.spatial.transform import Rotation
-
+        to_parent = Rotation.from_rotvec(self.turn).as_matrix()
         directions = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        x, y, z = np.tensordot(Rotation.from_rotvec(self.turn).as_matrix(), directions, axes=1)
-        return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        x, y, z = np.tensordot(to_parent, directions, axes=1)
+        lon, zeros = np.arctan2(y, x), np.zeros_like(z)
+        east = np.stack([-np.sin(lon), np.cos(lon), zeros], axis=-1)
+        axes = np.stack([east, np.cross(np.stack([x, y, z], axis=-1), east)], axis=-2) @ to_parent
+
+        # At a pole, a source covers pixels of every shear and direction.
+        mixed = np.exp(-(1 - np.abs(z)) * self.nside**2 / 2)
+        along = _ring_step(self.nside, np.abs(z))
+        eastward, northward, shared = np.zeros((3, *np.shape(z)))
+        for side in filter(None, (self.pixel, self.nearest)):
+            # A pixel is a square in the HEALPix projection, seen through that one's Jacobian.
+            square, stretch = (np.pi / (4 * self.nside)) ** 2 / 6, along * 2 * self.nside / np.pi
+            shear = np.where(np.abs(z) < 2 / 3, 0, lon % (np.pi / 2) * 4 / np.pi - 1) * np.sign(z)
+            eastward += (
+                square * stretch**2 * (1 + shear**2 * (1 - mixed) + mixed / 3) - side**2 / 12
+            )
+            northward += square * (8 / (3 * np.pi * stretch)) ** 2 - side**2 / 12
+            shared += square * shear * 8 / (3 * np.pi)
+        if self.along:
+            mean = (self.along**2 + self.across**2) / 12
+            eastward += along**2 / 6 - mean
+            northward += (np.pi / (3 * self.nside**2 * along)) ** 2 / 6 - mean
+        size, plus = (eastward + northward) / 2, (1 - mixed) * (eastward - northward) / 2
+        shared *= 1 - mixed
+        local = np.moveaxis(
+            np.array([[size + plus, shared], [shared, size - plus]]), (0, 1), (-2, -1)
+        )
+        return axes.swapaxes(-1, -2) @ local @ axes
 
     def transfer(self, ell: ArrayLike) -> NDArray:
         """Return the window at multipoles `ell`, averaged over direction."""

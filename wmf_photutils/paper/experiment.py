@@ -8,9 +8,12 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 from scipy import fft
 
-from ..filters.design import FilterDesign, Rule
-from ..filters.grid import Grid, Points
-from ..filters.matched import MatchedFilter
+from ..engine.weigher import Weigher
+from ..filters.design import Rule
+from ..filters.grid import Grid
+from ..filters.lattice import ModeResponse
+from ..filters.response import Response
+from ..filters.templates import Bank, Template
 from ..filters.theory import detection_probability, detection_threshold, wrong_index_loss
 from ..filters.weights import uwmf_weights, wmf_deflection
 from ..simulation.skies import cmb_power
@@ -55,21 +58,19 @@ def deflections() -> QTable:
 
 def monte_carlo(trials: int, seed: int) -> tuple[QTable, QTable]:
     """Return ROC points and wrong-index losses, by formula and through the filters."""
-    grid = Grid((_SIDE, _SIDE), keep_mean=True)
-    filters = [_filter(grid, name) for name in FILTERS]
-    center, corner = grid.points(np.full((1, 2), _SIDE // 2)), grid.points(np.zeros((1, 2)))
+    kernels = np.array([_kernels(name) for name in FILTERS])
 
-    def snr(maps: NDArray, where: Points) -> NDArray:
-        """Return the S/N at a position, (filter, index assumed)."""
-        modes = grid.forward(maps)
-        return np.array([where.read(f.flux_modes(modes))[0, :, 0] / f.sigma for f in filters])
+    def snr(maps: NDArray, pixel: int) -> NDArray:
+        """Return the S/N at (pixel, pixel), as (filter, index assumed)."""
+        return np.tensordot(kernels, np.roll(maps, -pixel, axis=(1, 2)), axes=3)
 
+    center, corner = _SIDE // 2, 0
     rng = np.random.default_rng(seed)
     colour = (np.sqrt(_cmb(_K)) * np.exp(-0.5 * (_K * _SIGMA) ** 2))[:, : _SIDE // 2 + 1]
     blank, under_source = [], []
     for _ in range(trials):
         white = rng.standard_normal((_N_BANDS + 1, _SIDE, _SIDE))
-        noise = white[1:] + grid.inverse(grid.forward(white[0]) * colour)
+        noise = white[1:] + fft.irfft2(fft.rfft2(white[0]) * colour, white[0].shape)
         blank.append(snr(noise, corner))
         under_source.append(snr(noise, center))
     # The filters are linear, so one filtered source serves every trial.
@@ -123,11 +124,11 @@ def index_loss(p_fa: NDArray | float, true: int, assumed: int) -> NDArray:
     return wrong_index_loss(p_fa, right, wrong)
 
 
-def _filter(grid: Grid, name: str) -> MatchedFilter:
+def _kernels(name: str) -> NDArray:
+    """Return what multiplies the maps to give the S/N at their first pixel, for each index."""
     fixed = {"UWMF": uwmf_weights(_N_BANDS), "AMF": np.full(_N_BANDS, 1 / _N_BANDS)}.get(name)
     cancels = name in ("WMF", "UWMF")
     rule = Rule(
-        _AMPLITUDES * _PROFILE.sum(),
         np.ones((int(cancels), _N_BANDS)),
         weights=fixed,
         per_scale=name == "MMF",
@@ -135,5 +136,15 @@ def _filter(grid: Grid, name: str) -> MatchedFilter:
         cmb=None if cancels else _cmb,
         white=True,
     )
-    beams = np.tile(np.exp(-0.5 * (grid.k[:, None] * _SIGMA) ** 2), _N_BANDS)
-    return FilterDesign(grid, rule, beams).build()
+    k = np.linspace(0, 2 * np.pi, 2000)
+    response = Response.round(k, np.tile(np.exp(-0.5 * (k * _SIGMA) ** 2), (_N_BANDS, 1)))
+    grid, kernels = Grid((_SIDE, _SIDE), keep_mean=True), []
+    on_modes = ModeResponse(grid, response)
+    for amplitudes in _AMPLITUDES * _PROFILE.sum():
+        bank = Bank([Template(amplitudes)])
+        weigher = Weigher(grid, response, rule, bank, on_modes.beams, 1.0, on_modes)
+        source = on_modes.beams * amplitudes[:, None]
+        source[:, 1::2] = 0
+        weighed = grid.inverse(weigher.inverse_noise.weigh(source))
+        kernels.append(weighed / np.sqrt(np.sum(weighed * grid.inverse(source))))
+    return np.array(kernels)

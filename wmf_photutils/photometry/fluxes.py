@@ -8,23 +8,28 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
-from astropy.utils.masked import Masked
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ..detection.beam_check import size_doubt, with_shared_correction
 from ..detection.flags import SourceFlags
+from ..detection.listing import Listing
+from ..detection.record import beam_record, beam_summary
 from ..detection.result import Detection
-from ..detection.table import sky_columns, source_table, stack_meta
-from ..detection.workspace import FieldTooSmallError
+from ..detection.settings import Settings
+from ..detection.table import masked, sky_columns, source_table, stack_meta
+from ..detection.workspace import cell_of, multipole_limit
+from ..engine.band_fluxes import BandAmplitudes
+from ..engine.field import FieldTooSmallError
 from ..errors import InputError
 from ..instruments.bands import Band, widest_fwhm
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
 from ..maps.healpix import HealpixStack
-from ..maps.stamps import Stack, locate, require_calibration, window_of
+from ..maps.locating import locate, position_table
+from ..maps.stamps import Stack, require_calibration, window_of
 from ..maps.tiles import Tiling
-from ..tables.readers import read_positions
-from .band_fit import fit_band_fluxes, photometry_limit
+from .band_fit import fit_band_fluxes, unmeasured
 from .beam_sum import sum_band_fluxes
 
 METHODS = ("fit", "beam")
@@ -54,21 +59,33 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
     """
     if method not in METHODS:
         raise InputError(f"method must be 'fit' or 'beam', got {method!r}")
-    others = None
-    if isinstance(maps, Detection):
-        positions = maps.sources if positions is None else positions
-        maps, others = maps.maps, maps._listing.subtracted
+    detection = maps if isinstance(maps, Detection) else None
+    if detection is not None:
+        positions = detection.sources if positions is None else positions
+        maps = detection.maps
     elif positions is None:
         raise InputError("give the positions at which to measure")
     stack: Stack = maps if isinstance(maps, HealpixStack) else MapStack.from_maps(maps)
     require_calibration(stack, "measuring fluxes in Jy")
     table = _rows(stack, positions)
-    places = locate(stack, table)
     detected = "snr" in table.colnames
-    if others is not None and isinstance(stack, MapStack):
-        flux, covariance, flags = measure_field(stack, places, others, method, detected=detected)
+    if detection is None:
+        places = locate(stack, table)
+        fluxes, flags, check = _measure_tiles(stack, places, method, detected)
     else:
-        flux, covariance, flags = _measure_tiles(stack, places, method, detected)
+        own = positions is detection.sources
+        places = (
+            np.column_stack([table["x_centroid"], table["y_centroid"]])
+            if own
+            else locate(stack, table)
+        )
+        fluxes, flags = measure_field(detection._listing, places, method, detected=detected)
+        check = detection._beam_check
+        if method == "fit":
+            table.meta["mmf_gain"] = detection._listing.mmf_gain
+    flux, covariance = fluxes.values, fluxes.full_covariance(size_doubt(check) if check else 0)
+    if check:
+        table.meta.setdefault("beam_check", check)
 
     measured = np.isfinite(flux).all(axis=1)
     if not detected and measured.sum() > 1:
@@ -83,15 +100,19 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
 
 
 def measure_field(
-    field: MapStack, targets: NDArray, others: NDArray | None, method: str, *, detected: bool
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return fluxes, covariances and flags at pixel positions in one field."""
-    if not len(targets):
-        return _unmeasured(0, len(field))
-    targets = np.nan_to_num(targets, nan=-1e6)
+    listing: Listing, targets: NDArray, method: str, *, detected: bool
+) -> tuple[BandAmplitudes, NDArray]:
+    """Return fluxes and flags at pixel positions in one searched field."""
     if method == "beam":
-        return sum_band_fluxes(field, targets)
-    return fit_band_fluxes(field, targets, others, detected=detected)
+        return _summed(listing.maps, targets)
+    return fit_band_fluxes(listing, targets, detected=detected)
+
+
+def _summed(field: MapStack, targets: NDArray) -> tuple[BandAmplitudes, NDArray]:
+    if not len(targets):
+        return unmeasured(0, len(field)), np.zeros(0, int)
+    flux, covariance, flags = sum_band_fluxes(field, np.nan_to_num(targets, nan=-1e6))
+    return BandAmplitudes(flux, covariance, np.zeros_like(flux)), flags
 
 
 def add_band_columns(
@@ -100,8 +121,7 @@ def add_band_columns(
     """Put the fluxes of each band, their errors and their upper limits into `table`."""
 
     def put(name: str, values: NDArray, unit: u.UnitBase, description: str) -> None:
-        missing = ~np.isfinite(values)
-        table[name] = Masked(values * unit, mask=missing) if missing.any() else values * unit
+        table[name] = masked(values * unit)
         table[name].info.description, table[name].info.format = description, ".4g"
 
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
@@ -139,7 +159,7 @@ def _rows(stack: Stack, positions: Any) -> QTable:
         x, y = locate(stack, positions).T
         columns = {"x_centroid": x, "y_centroid": y, "flags": np.zeros(len(x), np.int32)}
         return source_table(columns, meta)
-    given = QTable() if isinstance(positions, SkyCoord) else read_positions(positions)
+    given = QTable() if isinstance(positions, SkyCoord) else position_table(stack, positions)
     where = SkyCoord(given["ra"], given["dec"]) if given.colnames else positions.reshape(-1)
     columns = sky_columns(where, stack.bands[0].beam.fwhm)
     if "name" in given.colnames:
@@ -154,32 +174,33 @@ def _rows(stack: Stack, positions: Any) -> QTable:
     return table
 
 
-def _unmeasured(n_rows: int, n_bands: int) -> tuple[NDArray, NDArray, NDArray]:
-    shape = (n_rows, n_bands)
-    return np.full(shape, np.nan), np.full((*shape, n_bands), np.nan), np.zeros(n_rows, int)
-
-
 def _measure_tiles(
     stack: Stack, places: NDArray, method: str, detected: bool
-) -> tuple[NDArray, NDArray, NDArray]:
-    results = _unmeasured(len(places), len(stack.bands))
-    tiling = Tiling(stack, photometry_limit(stack.bands, window_of(stack).ell_max))
+) -> tuple[BandAmplitudes, NDArray, dict[str, Any] | None]:
+    """Return fluxes and flags from the tiles that hold the places, and the check of the beam."""
+    fluxes, flags = unmeasured(len(places), len(stack.bands)), np.zeros(len(places), int)
+    settings = Settings()
+    tiling = Tiling(stack, multipole_limit(stack.bands, settings, window_of(stack).ell_max))
     places = np.nan_to_num(places, nan=-1e6)
-    owners = tiling.owners(places)
+    owners, summaries = tiling.owners(places), []
+    if method == "fit":
+        settings = with_shared_correction(settings, tiling)
     for index in np.unique(owners):
-        patch = tiling.patch(index)
+        patch, cell = tiling.patch(index), tiling.cells[index]
         # Neighbours across the seam are fitted too.
-        rows = np.flatnonzero(
-            (owners == index) | (tiling.cells[index].depth(places) > -2 * tiling.fwhm)
-        )
+        rows = np.flatnonzero((owners == index) | (cell.depth(places) > -2 * tiling.fwhm))
+        targets = patch.from_places(places[rows])
         try:
-            targets = patch.from_places(places[rows])
-            found = measure_field(patch.field(), targets, None, method, detected=detected)
+            if method == "beam":
+                found, found_flags = _summed(patch.field(), targets)
+            else:
+                listing = Listing(patch.field(), settings, cell_of(patch, cell))
+                found, found_flags = fit_band_fluxes(listing, targets, detected=detected)
+                summaries.append(beam_summary(listing))
         except FieldTooSmallError:
             if len(tiling) == 1:
                 raise
             continue
         own = owners[rows] == index
-        for result, values in zip(results, found, strict=True):
-            result[rows[own]] = values[own]
-    return results
+        fluxes[rows[own]], flags[rows[own]] = found[own], found_flags[own]
+    return fluxes, flags, beam_record(summaries, stack, Settings()) if summaries else None

@@ -10,7 +10,8 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..detection.finders import FilterFinderBase, WMFStarFinder
+from ..detection.finder_base import FilterFinderBase
+from ..detection.finders import WMFStarFinder
 from ..errors import InputError, option
 from ..instruments.bands import widest_fwhm
 from ..instruments.quantities import positive

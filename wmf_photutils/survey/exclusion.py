@@ -28,12 +28,16 @@ class LatitudeCut:
 
     def before(self, search: Callable[..., Any], patch: Patch, *arguments: Any) -> Any:
         """Return the search of a patch that has holes near the plane."""
+        return search(self.applied(patch), *arguments)
+
+    def applied(self, patch: Patch) -> Patch:
+        """Return the patch with holes near the plane."""
         if self.degrees and isinstance(patch, SkyPatch):
             height = np.abs(patch.directions @ _galactic_pole(patch.frame))
             patch = _with_holes(patch, height < np.sin(np.radians(self.degrees)))
         elif self.degrees and isinstance(patch, FlatPatch):
             patch = _with_holes(patch, self.of_field(patch.stack))
-        return search(patch, *arguments)
+        return patch
 
     def of_field(self, field: MapStack) -> NDArray:
         """Return the excluded pixels of a flat map."""

@@ -9,8 +9,11 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ..detection.beam_check import size_doubt
+from ..detection.record import beam_record, search_record
 from ..detection.settings import Settings
 from ..detection.table import measured_table
+from ..engine.band_fluxes import BandAmplitudes
 from ..filters.peak_statistics import discovery_limit
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side, sky_positions
@@ -31,19 +34,33 @@ def merge_tiles(
     def joined(name: str) -> NDArray:
         return np.concatenate([np.atleast_1d(tile[name]) for tile in tiles])
 
-    rows = {name[4:]: joined(name) for name in tiles[0] if name.startswith("row_")}
+    rows = _all_rows(tiles)
     owner = np.repeat(np.arange(len(tiles)), [len(tile["row_snr"]) for tile in tiles])
     side = pixel_side(stack) if isinstance(stack, MapStack) else 1.0
     radius = 0.7 * float(np.median(joined("resolution")))
-    keep = rows["passes"] & _once_each(rows["place"] * side, rows["depth"], owner, radius)
+    once = _once_each(rows["place"] * side, rows["depth"], owner, radius)
+    keep = rows["passes"] & once
 
     troughs, n_peaks = joined("trough_flux"), float(joined("n_peaks").sum())
-    expected = float(joined("expected_false").sum())
+    expected, deep_enough = float(joined("expected_false").sum()), np.ones(len(troughs), bool)
+    snr_threshold = float(np.median(joined("snr_threshold")))
     if settings.threshold.kind == "fdr":
         rate = settings.threshold.value
         limit = min(discovery_limit(rows["false_alarm_prob"][keep], n_peaks, rate), rate)
         keep &= rows["false_alarm_prob"] <= limit
-        troughs, expected = troughs[joined("trough_prob") <= limit], n_peaks * limit
+        deep_enough, expected = joined("trough_prob") <= limit, n_peaks * limit
+        snr_threshold = float(rows["snr"][keep].min()) if keep.any() else snr_threshold
+    troughs = troughs[deep_enough]
+    counts: dict[str, Any] = {"expected_false": expected, "negative_peaks": len(troughs)}
+    # The tiles of release 0.1 lack what the rest is made from.
+    if recent := [tile for tile in tiles if "area" in tile]:
+        counts["beam_check"] = beam_record(recent, stack, settings)
+    if len(recent) == len(tiles):
+        counts["broad_peaks"] = int(np.sum(rows["broad"] & once))
+        counts |= {"snr_threshold": snr_threshold, "noise_peaks": n_peaks}
+        counts |= search_record(tiles, stack, settings, joined("trough_snr")[deep_enough])
+    if gains := [tile["mmf_gain"] for tile in tiles if "mmf_gain" in tile]:
+        counts["mmf_gain"] = float(np.median(gains))
     order = np.flatnonzero(keep)[np.argsort(-rows["snr"][keep], kind="stable")]
     rows = {name: values[order[: settings.n_brightest]] for name, values in rows.items()}
 
@@ -57,12 +74,31 @@ def merge_tiles(
         where = SkyCoord(
             np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad, frame=stack.frame
         )
-    counts = {"expected_false": expected, "negative_peaks": len(troughs)}
     weights = np.mean([tile["weights"] for tile in tiles], axis=0).tolist()
     table = measured_table(rows, where, stack, settings, {"weights": weights, **meta, **counts})
     if photometry is not None:
-        add_band_columns(table, stack.bands, rows["band_flux"], rows["band_covariance"], photometry)
+        flux, covariance = rows["band_flux"], rows["band_covariance"]
+        if recent:
+            fluxes = BandAmplitudes(flux, covariance, rows["band_shortfall"])
+            covariance = fluxes.full_covariance(size_doubt(counts["beam_check"]))
+        add_band_columns(table, stack.bands, flux, covariance, photometry)
     return table, troughs
+
+
+def _all_rows(tiles: list[TileResult]) -> dict[str, NDArray]:
+    """Return the tiles' rows together. Where an older tile lacks a column, sizes are missing."""
+    examples = {
+        name: one for tile in tiles for name, one in tile.items() if name.startswith("row_")
+    }
+    rows = {}
+    for name, example in examples.items():
+        blank = np.nan if name.startswith("row_size") else 0
+        shapes = [(len(tile["row_snr"]), *example.shape[1:]) for tile in tiles]
+        parts = zip(tiles, shapes, strict=True)
+        rows[name.removeprefix("row_")] = np.concatenate(
+            [tile.get(name, np.full(shape, blank, example.dtype)) for tile, shape in parts]
+        )
+    return rows
 
 
 def _once_each(places: NDArray, depth: NDArray, owner: NDArray, radius: float) -> NDArray:

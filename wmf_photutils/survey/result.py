@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
-_DOUBTFUL = SourceFlags.EXTENDED | SourceFlags.GALACTIC_PLANE
+_DOUBTFUL = SourceFlags.EXTENDED | SourceFlags.GALACTIC_PLANE | SourceFlags.FOREGROUND
 
 
 @dataclass(repr=False)

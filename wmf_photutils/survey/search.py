@@ -13,18 +13,19 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
 from ..atomic import PathLike, claim_folder
-from ..detection.finders import FilterFinderBase, WMFStarFinder
+from ..detection.beam_check import with_shared_correction
+from ..detection.finder_base import FilterFinderBase
+from ..detection.finders import WMFStarFinder
 from ..detection.table import flux_unit
 from ..detection.thresholds import Threshold
+from ..detection.workspace import multipole_limit
 from ..errors import InputError, TileError, option
-from ..instruments.bands import band_limit
 from ..instruments.quantities import positive
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
 from ..maps.stamps import Stack, is_calibrated, window_of
-from ..maps.tiles import Tiling
+from ..maps.tiles import Patch, Tiling
 from ..memory import memory_room
-from ..photometry.band_fit import photometry_limit
 from ..photometry.fluxes import METHODS
 from ..version import __version__
 from .checkpoint import Checkpoint
@@ -134,10 +135,8 @@ def search_sky(
     photometry = photometry if is_calibrated(stack) else None
     exclusion = Exclusion(stack, mask, min_latitude)
     size = None if tile_size is None else positive(tile_size, u.deg, "tile_size")
-    ell_max = band_limit(stack.bands, settings.temperatures(stack.bands), window_of(stack).ell_max)
-    if photometry is not None:
-        ell_max = max(ell_max, photometry_limit(stack.bands, window_of(stack).ell_max))
-    tiling = Tiling(stack, ell_max, size)
+    own_beams = replace(settings, per_scale=True)
+    tiling = Tiling(stack, multipole_limit(stack.bands, own_beams, window_of(stack).ell_max), size)
 
     in_tiles = settings
     if settings.threshold.kind == "fdr":
@@ -146,6 +145,9 @@ def search_sky(
             settings, threshold=Threshold("false_alarm_prob", settings.threshold.value)
         )
     with_flags = option("mask") == "--mask"
+
+    def excluded(index: int) -> Patch:
+        return exclusion.cut.applied(exclusion.masked(tiling.patch(index)))
 
     def prepare(index: int) -> Job:
         patch, cell = exclusion.masked(tiling.patch(index)), tiling.cells[index]
@@ -161,6 +163,8 @@ def search_sky(
             _resume(store, mosaic, len(tiling), progress)
         versions = set() if store is None else store.versions
         versions |= {__version__} if len(mosaic.tiles) < len(tiling) else set()
+        if len(mosaic.tiles) < len(tiling):
+            in_tiles = with_shared_correction(in_tiles, tiling, excluded)
         _search_rest(tiling, prepare, mosaic, store, scheduler, workers, progress)
 
     stack, searched = tiling.stack, mosaic.searched(tiling.grid)

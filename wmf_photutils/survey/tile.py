@@ -1,17 +1,22 @@
 """The work on one tile, which is all that a worker does."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-from ..detection.images import noise_image, snr_image
 from ..detection.listing import Listing
+from ..detection.record import beam_summary, search_summary
+from ..detection.rows import peak_columns
 from ..detection.settings import Settings
-from ..detection.workspace import FieldTooSmallError
+from ..detection.workspace import cell_of
+from ..engine.field import FieldTooSmallError
+from ..engine.images import noise_image, snr_image
 from ..maps.tiles import Cell, Patch
+from ..photometry.band_fit import unmeasured
 from ..photometry.fluxes import measure_field
 
 #: Named arrays; see `search_tile`.
@@ -39,57 +44,70 @@ def search_tile(
     if not own.any():
         return result
     # The tiles themselves are the parallel work, and the result must not depend on the threads.
-    with threadpool_limits(1):
+    with _threads().limit(limits=1):
         try:
-            listing = Listing(patch.field(), replace(settings, n_brightest=None))
+            listing = Listing(
+                patch.field(), replace(settings, n_brightest=None), cell_of(patch, cell)
+            )
         except FieldTooSmallError:
             return result
         result |= _rows(listing, patch, cell, fwhm, photometry)
-        result |= _maps(listing, patch.from_places(places[own]))
-    searched = np.isfinite(result["map_snr"]).sum() * pixel_area
-    n_peaks = listing.statistics.n_peaks * searched / listing.area
-    positions, depth, flux = listing.negative_peaks()
-    inside = cell.depth(patch.to_places(positions)) >= 0
+        noise, snr = _maps(listing, patch.from_places(places[own]))
+    searched = np.isfinite(noise)
+    if not searched.any():
+        return {"pixels": pixels[own]}
+    area = searched.sum() * pixel_area
+    n_peaks = listing.statistics.n_peaks * area / listing.area
+    on_flux = settings.threshold.on_flux
+    limit = listing.flux_level + 0 * noise if on_flux else noise * listing.snr_threshold
+    result |= beam_summary(listing)
+    result |= search_summary(listing, noise[searched][::7], area)
     return result | {
-        "trough_prob": listing.statistics.false_alarm_prob(depth[inside]),
-        "trough_flux": flux[inside],
+        "map_snr": snr.astype(np.float32),
+        "map_limit": limit.astype(np.float32),
         "n_peaks": np.array(n_peaks),
         "expected_false": n_peaks * listing.statistics.false_alarm_prob(listing.snr_threshold),
         "snr_threshold": np.array(listing.snr_threshold),
-        "resolution": np.array(listing.model.resolution * listing.workspace.pixel),
+        "resolution": listing.model.matched.resolution[listing.main] * listing.field.pixel,
         "weights": listing.weights,
     }
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    """Return the libraries' thread pools, which take milliseconds to find."""
+    return ThreadpoolController()
 
 
 def _rows(
     listing: Listing, patch: Patch, cell: Cell, fwhm: float, photometry: str | None
 ) -> TileResult:
-    found = listing.candidates(_SLACK * listing.least_snr)
-    columns = listing.columns(found)
+    columns = peak_columns(listing, listing.candidates(_SLACK * listing.least_snr))
     positions = np.column_stack([columns.pop("x_centroid"), columns.pop("y_centroid")])
     columns["place"] = patch.to_places(positions)
-    columns["depth"] = cell.depth(columns["place"])
-    columns["passes"] = passes = listing.passes(found.flux, found.snr)
+    columns["depth"] = depth = cell.depth(columns["place"])
+    passes, trough = columns["passes"], columns.pop("trough") & (depth >= 0)
+    result = {
+        "trough_prob": columns["false_alarm_prob"][trough],
+        "trough_flux": -columns["flux"][trough],
+        "trough_snr": -columns["snr"][trough],
+    }
     if photometry is not None:
-        n_bands = len(listing.maps)
-        columns["band_flux"] = np.full((len(passes), n_bands), np.nan)
-        columns["band_covariance"] = np.full((len(passes), n_bands, n_bands), np.nan)
-        if np.any(passes & (columns["depth"] > -fwhm)):
-            columns["band_flux"][passes], columns["band_covariance"][passes], _ = measure_field(
-                listing.maps, positions[passes], listing.subtracted, photometry, detected=True
-            )
-    near = (columns["depth"] > -fwhm) & (passes | (columns["depth"] < fwhm))
-    return {f"row_{name}": values[near] for name, values in columns.items()}
+        fluxes = unmeasured(len(passes), len(listing.maps))
+        if np.any(passes & (depth > -fwhm)):
+            fluxes[passes] = measure_field(listing, positions[passes], photometry, detected=True)[0]
+            result |= {"mmf_gain": np.array(listing.mmf_gain)} if photometry == "fit" else {}
+        columns["band_flux"], columns["band_covariance"] = fluxes.values, fluxes.covariance
+        columns["band_shortfall"] = fluxes.shortfall
+    wanted = passes | columns["broad"] | ((depth < fwhm) & (columns["snr"] > 0))
+    near = (depth > -fwhm) & wanted
+    return result | {f"row_{name}": values[near] for name, values in columns.items()}
 
 
-def _maps(listing: Listing, positions: NDArray) -> TileResult:
+def _maps(listing: Listing, positions: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the flux error and the S/N at pixel positions."""
     coordinates = positions.T[::-1]
-    noise = ndimage.map_coordinates(
-        noise_image(listing.residual), coordinates, order=0, mode="nearest"
-    )
-    snr = ndimage.map_coordinates(
-        np.nan_to_num(snr_image(listing.residual)), coordinates, order=2, mode="nearest"
-    )
-    on_flux = listing.settings.threshold.on_flux
-    limit = listing.flux_level + 0 * noise if on_flux else noise * listing.snr_threshold
-    return {"map_snr": (snr + 0 * noise).astype(np.float32), "map_limit": limit.astype(np.float32)}
+    noise = noise_image(listing.appraisal, listing.leading)
+    noise = ndimage.map_coordinates(noise, coordinates, order=0, mode="nearest")
+    snr = np.nan_to_num(snr_image(listing.appraisal, listing.listed))
+    return noise, ndimage.map_coordinates(snr, coordinates, order=2, mode="nearest") + 0 * noise

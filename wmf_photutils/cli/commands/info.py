@@ -3,12 +3,15 @@
 import argparse
 
 from ...errors import InputError
-from ..map_options import add_map_arguments, map_options
+from ..map_options import add_map_arguments, load_maps, map_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``wmf info``."""
     add_map_arguments(parser)
+    parser.add_argument(
+        "--no-beam-check", action="store_true", help="do not measure the sources in a few tiles"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -20,3 +23,16 @@ def run(args: argparse.Namespace) -> None:
         print("\n\n".join(readable))
     if errors := [one.error for one in descriptions if one.error is not None]:
         raise InputError(". ".join(errors))
+    if not args.no_beam_check:
+        print(f"\nBeam check: {_beam_check(args)}.")
+
+
+def _beam_check(args: argparse.Namespace) -> str:
+    from ...detection.beam_check import check_beam, check_in_words
+
+    try:
+        record = check_beam(load_maps(args))
+    except InputError as error:
+        return f"not made, because {error}"
+    wrong = record["corrected"] or record["contradicted"]
+    return check_in_words(record) + "; they contradict it" * wrong

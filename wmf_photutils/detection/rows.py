@@ -1,0 +1,183 @@
+"""The columns of a searched field's peaks, as plain arrays with angles in radians."""
+
+import astropy.units as u
+import numpy as np
+from astropy.stats import gaussian_sigma_to_fwhm
+from numpy.typing import NDArray
+
+from ..engine.bank_fit import fit_between, summarise
+from ..engine.colours import (
+    chance_of_spectrum,
+    flux_of_any_spectrum,
+    freely_weighted,
+    local_information,
+)
+from ..engine.groups import close_pairs
+from ..engine.measurement import Measurements
+from ..engine.residual import SUBTRACTION_SNR
+from ..filters.matched import MatchedFilter
+from ..instruments.profiles import ClusterProfile, cluster_areas
+from ..instruments.quantities import T_CMB
+from ..instruments.spectra import PowerLaw, ThermalSZ
+from .flags import SourceFlags
+from .listing import Listing
+from .targets import KINDS, point_kinds, spectral_departures, typical_spectrum
+
+Columns = dict[str, NDArray]
+
+# The χ² by which a source must prefer the rarer kind of spectrum: about one source in a hundred.
+_RARER_KIND = 9.0
+# The share of the sources with their stated spectrum that are flagged by chance.
+_MISMATCH_CHANCE = 1e-3
+# The variance, over that of the field's quiet part, at which the foregrounds outweigh the noise.
+_LOUD = 2.0
+_LIMIT_SIGMAS = 3
+
+
+def peak_columns(listing: Listing, found: Measurements) -> Columns:
+    """Return the columns of peaks and troughs.
+
+    Beside a table's own there are ``passes``; ``broad``, for a peak that fails only for its width;
+    ``trough``, for one as deep as the threshold; and ``flux_shortfall``, what the flux lacks for a
+    unit of size that the response lacks. ``flux_err`` is still without that term.
+    """
+    field, targets = listing.field, listing.targets
+    columns = _fluxes(listing, found)
+    judged = columns["flux"] if listing.settings.threshold.kind == "min_flux" else found.flux
+    passes = listing.passes(judged, found.snr)
+    broad = listing.passes(judged, found.point_snr) & ~passes & found.resolved
+    if listing.settings.keep_broad:
+        passes, broad = passes | broad, broad & False
+    pixels = field.to_map(found.positions)
+    indices = [
+        one.spectrum.index if isinstance(one.spectrum, PowerLaw) else np.nan for one in targets
+    ]
+    columns |= {
+        "x_centroid": pixels[:, 0],
+        "y_centroid": pixels[:, 1],
+        "position_err": np.hypot(
+            found.position_err * field.pixel, listing.maps.window.position_error
+        ),
+        "snr": found.snr,
+        "spectral_index": np.array(indices, float)[found.templates],
+        "false_alarm_prob": listing.statistics.false_alarm_prob(np.abs(found.snr)),
+        "flags": columns["flags"] | _flags(listing, found, passes),
+        "passes": passes,
+        "broad": broad,
+        "trough": listing.passes(-judged, -found.snr),
+    }
+    if any(target.kind for target in targets):
+        columns["kind"] = np.array([KINDS.index(one.kind) for one in targets])[found.templates]
+    if listing.model.bank.points[listing.listed].all():
+        return columns | _sizes(found, field.pixel)
+    return columns | _template_sizes(listing, found)
+
+
+def gap_flags(listing: Listing, positions: NDArray) -> NDArray:
+    """Return the flags for being near the edge and near a hole, at positions on the grid."""
+    footprint = listing.field.footprint
+    near_edge = footprint.edge_distance(positions) < footprint.fwhm
+    near_hole = footprint.hole_distance(positions) < footprint.fwhm
+    return SourceFlags.NEAR_EDGE * near_edge + SourceFlags.NEAR_MASK * near_hole
+
+
+def _flags(listing: Listing, found: Measurements, passes: NDArray) -> NDArray:
+    resolution = listing.model.matched.resolution[found.templates]
+    places = listing.field.grid.to_sky(found.positions)
+    # Only neighbours that are clear or listed make a blend.
+    counted = passes | (found.snr > SUBTRACTION_SNR)
+    rows, _, distance = close_pairs(places, places[counted], 2 * resolution.max(initial=0))
+    blended = np.zeros(len(found), bool)
+    blended[rows[(distance > 0) & (distance < 2 * resolution[rows])]] = True
+    is_point = listing.model.bank.points[found.templates]
+    return gap_flags(listing, found.positions) + (
+        SourceFlags.BLENDED * blended
+        + SourceFlags.EXTENDED * (is_point & (found.resolved | found.elongated))
+        + SourceFlags.NEAR_BRIGHT * (found.errors.misfit > found.errors.noise / 2)
+        + SourceFlags.FOREGROUND * (found.loudness > _LOUD)
+    )
+
+
+def _fluxes(listing: Listing, found: Measurements) -> Columns:
+    """Return the columns of flux, under the stated spectrum or under any real one."""
+    settings, bands, model = listing.settings, listing.maps.bands, listing.model
+    flux, error, mismatch = found.flux, found.errors.total, np.zeros(len(found), bool)
+    if bands[0].frequency is not None and settings.any_spectrum:
+        matched = model.matched
+        if model.rule.weights is not None:
+            matched, found = freely_weighted(model, found)
+        flux, error = _flux_of_likeliest_kind(listing, matched, found)
+    elif len(bands) > 1:
+        spectra = model.bank.amplitudes[found.templates]
+        mismatch = (
+            chance_of_spectrum(*local_information(model.matched, found), spectra) < _MISMATCH_CHANCE
+        )
+    return {
+        "flux": flux,
+        "flux_err": error,
+        "flux_shortfall": flux * found.flux_slope,
+        "flags": SourceFlags.OTHER_SPECTRUM * mismatch,
+    }
+
+
+def _flux_of_likeliest_kind(
+    listing: Listing, matched: MatchedFilter, found: Measurements
+) -> tuple[NDArray, NDArray]:
+    """Return fluxes and errors as radio or as dusty sources, or as the kind that found them."""
+    bands, kinds = listing.maps.bands, point_kinds(listing.maps.bands)
+    typical = listing.workspace.amplitudes([typical_spectrum(kind, bands) for kind in kinds])
+    departures = spectral_departures(bands, u.Quantity(listing.settings.reference(bands)).value)
+    seen, information = local_information(matched, found)
+    fits = [flux_of_any_spectrum(seen, information, one[None], departures) for one in typical]
+    fluxes, errors, chi2 = np.swapaxes(fits, 0, 1)
+    chi2[1:] += _RARER_KIND
+    own_kinds = np.array([target.kind for target in listing.targets])[found.templates]
+    chi2[np.array(kinds)[:, None] == own_kinds] = -np.inf
+    best = chi2.argmin(axis=0), np.arange(len(found))
+    sampling = found.errors.sampling * fluxes[best] / (found.flux + 1e-300)
+    return fluxes[best], np.hypot(errors[best], sampling)
+
+
+def _sizes(found: Measurements, pixel: float) -> Columns:
+    """Return the FWHM of resolved sources with its error, and a limit for other clear ones."""
+
+    def fwhm(variance: NDArray) -> NDArray:
+        return gaussian_sigma_to_fwhm * pixel * np.sqrt(np.maximum(variance, 0))
+
+    resolved = np.where(found.resolved, 1, np.nan)
+    limit = fwhm(np.maximum(found.size, 0) + _LIMIT_SIGMAS * found.size_err)
+    return {
+        "size": fwhm(found.size) * resolved,
+        "size_err": (fwhm(found.size + found.size_err) - fwhm(found.size - found.size_err))
+        / 2
+        * resolved,
+        "size_limit": np.where(found.resolved, np.nan, limit),
+    }
+
+
+def _template_sizes(listing: Listing, found: Measurements) -> Columns:
+    """Return the best template's size; for clusters, θ500, y₀ and Y500 between the bank's sizes."""
+    targets, listed = listing.targets, listing.listed
+    sizes = np.array([one.profile.size.to_value(u.rad) if one.profile else 0 for one in targets])
+    columns = {"template_size": sizes[found.templates]}
+    clusters = all(
+        isinstance(targets[index].profile, ClusterProfile)
+        and targets[index].spectrum == ThermalSZ()
+        for index in listed
+    )
+    if not (clusters and listing.maps.calibrated):
+        return columns
+    order = listed[np.unique(sizes[listed], return_index=True)[1]]
+    heights = found.heights[:, order]
+    theta, flux, weights = fit_between(sizes[order], heights, found.fluxes[:, order] / heights)
+    reference = np.atleast_1d(u.Quantity(listing.settings.reference(listing.maps.bands)).value)
+    total, within = cluster_areas()
+    y0 = flux / (np.abs(ThermalSZ().shape(reference)) * T_CMB.value * total * theta**2)
+    for name, values, snr in (
+        ("theta500", theta, np.full(len(found), np.inf)),
+        ("y0", y0, found.snr),
+        ("Y500", within * y0 * theta**2, found.snr),
+        ("flux", flux, found.snr),
+    ):
+        columns[name], columns[f"{name}_err"] = summarise(values, weights, snr)
+    return columns

@@ -1,0 +1,187 @@
+"""`Appraisal`: what the data say about each subtracted source, beside its neighbours."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..filters.points import N_TERMS
+from ..filters.templates import Bank
+from .groups import close_pairs
+from .model import SkyModel
+from .residual import FilteredResidual
+from .shapes import ShapeEstimator
+
+# The share of a source that its model may miss: the least for any real map, and the most that an
+# error of the response can explain. What lies between is measured around the source.
+_LEAST_MISFIT, _MOST_MISFIT = 0.002, 0.1
+#: The part of a source that lies in a gap is known to this share, however bright it is.
+GAP_ERROR = 0.15
+# A misfit's power is spread over about this many independent values around the source.
+_MISFIT_VALUES = 10
+_AROUND = np.concatenate(
+    [radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in ((0.8, 6), (1.4, 10))]
+)
+
+
+class Appraisal:
+    """The subtracted sources of a model, measured on its residual plus their own models.
+
+    Attributes
+    ----------
+    seen
+        The data's overlap with each profile's terms, (profile, source, band, term).
+    heights
+        Each template's nominal S/N, (source, template).
+    best, best_heights
+        The template that fits each source best, and its height.
+    covariance
+        That of each source's parameters under the nominal noise, with its neighbours' left free.
+    crowding
+        The factor that the neighbours put on the variance of the flux.
+    """
+
+    def __init__(self, model: SkyModel) -> None:
+        self.model, self.residual = model, FilteredResidual(model)
+        self.sources = sources = model.sources
+        matched, bank = model.matched, model.bank
+        self._matched, self._places = matched, model.grid.to_sky(sources.positions)
+        self.profiles = bank.profile_of[sources.templates]
+        terms = model.fitter.terms(sources)
+        self.seen = np.array(
+            [model.pulls_at(sources.positions, p) for p in range(len(bank.profiles))]
+        )
+        for own in set(self.profiles.tolist()):
+            for profile, seen in enumerate(self.seen):
+                rows = self.profiles == own
+                seen[rows] += np.tensordot(terms[rows], matched.self_overlap(own, profile), axes=2)
+        self.heights = template_heights(self.seen[..., 0], matched.sigma, bank)
+        rows = np.arange(len(sources))
+        self.best = _best_templates(self.heights, sources.templates)
+        self.best_heights = self.heights[rows, self.best]
+        # A template of the same profile needs no new fit.
+        same_profile = bank.profile_of[self.best] == self.profiles
+        templates = np.where(same_profile, self.best, sources.templates)
+        variance = self.residual.variance_at(sources.positions)[rows, templates]
+        model.sources = self.sources = sources = replace(
+            sources, templates=templates, variance=variance
+        )
+        self.own_seen, self.own_heights = (
+            self.seen[self.profiles, rows],
+            self.heights[rows, templates],
+        )
+
+        order, groups, priors = model.grouped(sources)
+        curvature = model.fitter.linearise(sources[order], groups, priors, 0 * terms).curvature
+        back = np.argsort(order)
+        self.covariance = groups.inverse(curvature)[groups.own][back]
+        alone = np.linalg.inv(curvature[groups.own])[back]
+        self._priors = priors[back]
+        self._jacobian = sources.jacobian(model.fitter.widths(sources))
+        kernels = matched.kernels[sources.templates].reshape(
+            len(sources), 1, self._jacobian.shape[1]
+        )
+        slopes = (kernels @ self._jacobian)[:, 0]
+        with_neighbours, without = (
+            np.einsum("si,sij,sj->s", slopes, c, slopes) for c in (self.covariance, alone)
+        )
+        # Rounding can turn the variance of sources that coincide negative, rather than huge.
+        self.crowding = np.maximum(np.abs(with_neighbours / without), 1)
+
+    @cached_property
+    def shapes(self) -> ShapeEstimator:
+        """The sources' sizes and elongations, as the data alone give them."""
+        return self.shapes_in_units_of(self.model.fitter.widths(self.sources))
+
+    def shape_errors(self, variance: NDArray) -> NDArray:
+        """Return the errors of `shapes` under a local `variance`, with the response's tolerance."""
+        floor = np.hypot(self.model.tolerance, self._matched.aliasing[0, self.sources.templates])
+        return np.hypot(self.shapes.errors * np.sqrt(variance)[:, None], floor[:, None])
+
+    def shapes_in_units_of(self, widths: NDArray) -> ShapeEstimator:
+        """Return the shapes as fractions of the variances `widths` (source, band)."""
+        n_bands = widths.shape[1]
+        colours = self._priors[:, :n_bands, :n_bands]
+        return ShapeEstimator(self._matched, self.sources.templates, self.own_seen, widths, colours)
+
+    @cached_property
+    def _misfit(self) -> tuple[NDArray, NDArray]:
+        """The nominal variance that each source's misfit may add nearby: expected, and measured."""
+        model, sources, matched = self.model, self.sources, self._matched
+        resolution = matched.resolution[sources.templates]
+        hidden = model.field.footprint.gap_distance(sources.positions) < 0.5 * resolution
+        hidden |= model.field.footprint.faded(sources.positions)
+        aliased = matched.aliasing[0, sources.templates] ** 2 / _MISFIT_VALUES
+        expected = self.own_heights**2 * (
+            _LEAST_MISFIT**2 + aliased + hidden * GAP_ERROR**2 / _MISFIT_VALUES
+        )
+
+        steps = model.grid.to_pixels(np.column_stack([_AROUND.real, _AROUND.imag]))
+        around = self.residual.sample(
+            sources.positions[:, None] + resolution[:, None, None] * steps
+        )
+        # Twice the noise's variance is all that chance gives so many values.
+        excess = np.mean(around**2, axis=2).T - 2 * self.residual.variance_at(sources.positions)
+        # The fit has emptied the core, so the rest understates a misfit by about half.
+        measured = np.clip(2 * excess, 0, (_MOST_MISFIT * self.own_heights[:, None]) ** 2)
+        return expected, measured
+
+    def glare(self, positions: NDArray, templates: NDArray, trust: float = 1.0) -> NDArray:
+        """Return the nominal variance that the misfit of other sources adds at `positions`.
+
+        Dividing a peak by it is an F-test: a companion counts only if the fit is good with it.
+        `trust` scales the measured part.
+        """
+        if not (len(positions) and len(self.sources)):
+            return np.zeros(len(positions))
+        expected, measured = self._misfit
+        matched, largest = self._matched, expected + measured.max(axis=1, initial=0)
+        bright = np.flatnonzero(largest > 0.02)
+        places = self.model.grid.to_sky(positions)
+        rows, sources, distance = close_pairs(
+            places, self._places[bright], 10 * matched.resolution.max()
+        )
+        sources = bright[sources]
+        own = self.sources.templates[sources]
+        wider = np.where(
+            matched.resolution[own] > matched.resolution[templates[rows]], own, templates[rows]
+        )
+        # A misfit is broader than its source, and fades as the rings do.
+        first_ring = matched.envelope(wider, matched.resolution[wider])
+        falloff = np.minimum(
+            matched.envelope(wider, distance / 1.5) / np.maximum(first_ring, 0.1), 1
+        )
+        variance = expected[sources] + trust * measured[sources, templates[rows]]
+        return np.bincount(rows, variance * falloff**2 * (distance > 0), len(positions))
+
+    def unclaimed(self, positions: NDArray, templates: NDArray) -> NDArray:
+        """Return the share of a faint source at each position that the fits have left behind.
+
+        It is 1 − hᵀCh, for the overlap h of a source of unit S/N with the parameters of a
+        neighbour, and their covariance C.
+        """
+        model, matched = self.model, self._matched
+        places = model.grid.to_sky(positions)
+        rows, sources, _ = close_pairs(places, self._places, 2.5 * matched.resolution.max())
+        offsets = positions[rows] - self.sources.positions[sources]
+        overlaps = model.fitter.overlaps.between(
+            offsets, model.bank.profile_of[templates[rows]], self.profiles[sources]
+        )
+        unit = (model.bank.amplitudes * matched.sigma[:, None])[templates[rows]]
+        shared = (unit[:, None, :] @ overlaps[:, ::N_TERMS] @ self._jacobian[sources])[:, 0]
+        taken = np.einsum("pi,pij,pj->p", shared, self.covariance[sources], shared)
+        return np.clip(1 - np.bincount(rows, taken, len(positions)), 1e-3, 1)
+
+
+def _best_templates(heights: NDArray, present: NDArray) -> NDArray:
+    """Return each source's best template. Another must gain 1 in χ², so none flips to and fro."""
+    rows = np.arange(len(present))
+    gain = heights * np.abs(heights) * np.sign(heights[rows, present])[:, None]
+    gain[rows, present] += 1
+    return gain.argmax(axis=1)
+
+
+def template_heights(seen: NDArray, sigma: NDArray, bank: Bank) -> NDArray:
+    """Return each template's nominal S/N (place, template) from overlaps (profile, place, band)."""
+    return np.einsum("tsb,tb->st", seen[bank.profile_of], bank.amplitudes * sigma[:, None])

@@ -1,0 +1,85 @@
+"""The maps of a searched field, on the pixels that it came in, with NaN in the holes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..filters.points import N_TERMS, draw_points
+from ..filters.templates import point
+from .appraisal import Appraisal
+from .model import SkyModel
+from .residual import SUBTRACTION_SNR, filtered_modes
+
+# A band is never sharpened by more than this, where a wide beam's wings outlast a narrow one's.
+_MOST_SHARPENING = 10
+
+
+def combined_image(model: SkyModel, weights: NDArray, widest: int) -> NDArray:
+    """Return the bands' weighted sum at the beam of the band `widest`, in the maps' unit."""
+    beams = np.maximum(model.on_modes.beams, 1e-30)
+    kernels = weights[:, None] * np.minimum(beams[widest] / beams, _MOST_SHARPENING)
+    combined = model.grid.inverse(np.sum(kernels * model.filled, axis=0))
+    return model.field.image(combined) * model.field.scale
+
+
+def filtered_image(model: SkyModel, templates: NDArray) -> NDArray:
+    """Return the flux of a source centred on each pixel, under the best of the `templates`."""
+    modes = filtered_modes(model, model.weigher.inverse_noise.weigh(model.filled))[templates]
+    heights = model.field.image(model.grid.inverse(modes))
+    best = np.argmax(heights, axis=0)
+    return np.take_along_axis(heights, best[None], axis=0)[0] * model.matched.sigma[templates[best]]
+
+
+def flux_errors(
+    appraisal: Appraisal,
+    templates: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    heights: NDArray | None = None,
+) -> NDArray:
+    """Return the flux error (template, row, column) of an isolated source on a lattice.
+
+    It is that of a clear source, or of peaks with the nominal `heights`.
+    """
+    residual, errors = appraisal.residual, []
+    for index, template in enumerate(templates):
+        level = residual.noise[template].across(rows, columns)
+        clear = np.float32(SUBTRACTION_SNR) * np.sqrt(level.variance)
+        height = clear if heights is None else heights[index]
+        variance = residual.judging(template, level, height, np.abs(height) >= clear)
+        errors.append(np.sqrt(variance) * appraisal.model.matched.sigma[template])
+    return np.array(errors)
+
+
+def noise_image(appraisal: Appraisal, templates: NDArray) -> NDArray:
+    """Return the least flux error that the `templates` give an isolated source at each pixel."""
+    field = appraisal.model.field
+    errors = flux_errors(appraisal, templates, *field.map_lattice())
+    return np.where(field.holes, np.nan, errors.min(axis=0))
+
+
+def snr_image(appraisal: Appraisal, templates: NDArray) -> NDArray:
+    """Return the best S/N of the `templates`, without the rings around the clear sources."""
+    model, field = appraisal.model, appraisal.model.field
+    modes = appraisal.residual.modes[templates]
+    clean, mean = _clean_sources(appraisal, templates)
+    heights = field.image(model.grid.inverse(modes + clean) + mean[:, None, None])
+    errors = flux_errors(appraisal, templates, *field.map_lattice(), heights)
+    return np.max(heights * model.matched.sigma[templates, None, None] / errors, axis=0)
+
+
+def _clean_sources(appraisal: Appraisal, templates: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the modes and the means of the subtracted sources, as Gaussians of their heights."""
+    model, sources = appraisal.model, appraisal.sources
+    grid, shown = model.grid, np.isin(sources.templates, templates)
+    sigma = model.matched.resolution[templates, None] / np.sqrt(8 * np.log(2))
+    # Rolled off before the last mode, where a sharp cut would ring again.
+    roll_off = np.cos(np.pi / 2 * np.clip(2 * grid.k / grid.k_max - 1, 0, 1)) ** 2
+    cores = np.exp(-0.5 * (grid.k * sigma) ** 2) * roll_off
+    peaks = (2 * cores.sum(axis=1) + 1) / grid.size
+    terms = np.zeros((shown.sum(), len(templates), N_TERMS))
+    terms[:, :, 0] = appraisal.heights[shown][:, templates] / peaks
+    if not shown.any():
+        return np.zeros((len(templates), 1)), np.zeros(len(templates))
+    modes = draw_points(grid, sources.positions[shown], terms)
+    modes *= grid.on_modes(cores) * model.on_modes.for_stamps(point)
+    return modes, terms[:, :, 0].sum(axis=0) / grid.size

@@ -1,0 +1,234 @@
+"""`SkyModel`: a field as ``maps = response ∗ sources + noise``, each fitted given the others."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..filters.design import Rule
+from ..filters.lattice import ModeResponse
+from ..filters.points import N_TERMS, draw_points, read_points
+from ..filters.response import Response
+from ..filters.templates import Bank
+from .field import Field
+from .gap_fit import GapFit
+from .gaps import Gaps
+from .groups import Groups, close_pairs, group_sources
+from .source_fit import SourceFit
+from .sources import Sources
+from .weigher import Weigher
+
+#: The share of its variance to which a real map's response is known, at best: 1.5 % in FWHM.
+RESPONSE_TOLERANCE = 0.03
+# Filtered sources further apart than this many of their FWHM overlap by a few per cent at most.
+_GROUP_REACH = 2.5
+# In FWHM of the widest beam. A gap hides next to nothing of a source that is further away.
+_GAP_REACH = 1.5
+
+
+class SkyModel:
+    """The maps with their gaps filled, the sources subtracted so far, and the noise.
+
+    Pixels in holes and beyond the edges are unknowns like the sources' parameters. They take the
+    values that the noise makes most likely, so the fit is least squares on the observed pixels.
+
+    Attributes
+    ----------
+    filled, residual
+        The modes of the maps with their gaps filled, and of those less the sources.
+    tolerance
+        How far a point source's shape terms may stray.
+    """
+
+    def __init__(self, field: Field, response: Response, rule: Rule, bank: Bank) -> None:
+        self.field, self.grid, self.response, self.bank = field, field.grid, response, bank
+        self.on_modes = ModeResponse(self.grid, response)
+        self.filled = self.residual = field.modes
+        self.sources = Sources.at(
+            np.zeros((0, 2)), np.zeros(0, int), np.zeros((0, len(field.modes)))
+        )
+        self.tolerance = RESPONSE_TOLERANCE
+        self._fill = np.zeros((len(field.modes), np.count_nonzero(field.footprint.gaps)))
+        self._start(rule, *field.tapered)
+
+    def copy(self) -> Self:
+        """Return a model that can be fitted further without changing this one."""
+        return copy(self)
+
+    def under(self, rule: Rule) -> Self:
+        """Return the same sources and fill, fitted anew under another rule and its noise."""
+        other = copy(self)
+        other._start(rule, *self.field.taper(self.residual))
+        other.measure_noise()
+        other.fit()
+        return other
+
+    def _start(self, rule: Rule, modes: NDArray, coverage: float) -> None:
+        self.rule = rule
+        self._gaps: tuple[float, Gaps] | None = None
+        self.weigher = Weigher(
+            self.grid, self.response, rule, self.bank, modes, coverage, self.on_modes
+        )
+        self._adopt_noise()
+
+    def keep_templates(self, rows: NDArray) -> None:
+        """Drop the other templates. No source may have been subtracted yet."""
+        self.bank = self.bank[rows]
+        self.weigher = self.weigher.for_bank(self.bank)
+        self._adopt_noise()
+
+    def measure_noise(self) -> float:
+        """Measure the noise in the residual, and return by what share the flux errors changed."""
+        before = self.matched.sigma
+        self.weigher = self.weigher.remeasured(self.residual, self.field.footprint.interior)
+        self._adopt_noise()
+        return float(np.abs(np.log(self.matched.sigma / before)).max())
+
+    def _adopt_noise(self) -> None:
+        self.matched = self.weigher.matched
+        self.fitter = SourceFit(self.matched)
+        self._weighted: NDArray | None = None
+        self._pull_maps: dict[int, NDArray] = {}
+
+    def subtract(self, sources: Sources) -> None:
+        """Subtract `sources` in place of the present ones."""
+        self.sources = sources
+        self.residual = self.filled - self.draw(sources, self.fitter.terms(sources))
+        self._weighted, self._pull_maps = None, {}
+
+    def draw(self, sources: Sources, terms: NDArray) -> NDArray:
+        """Return the modes of sources with these `terms`, as the bands see them."""
+        profiles = self.bank.profile_of[sources.templates]
+        total = None
+        for profile in set(profiles.tolist()):
+            rows = profiles == profile
+            modes = draw_points(self.grid, sources.positions[rows], terms[rows])
+            modes *= self.on_modes.for_stamps(self.bank.profiles[profile])
+            total = modes if total is None else total + modes
+        return (
+            np.zeros_like(self.filled)
+            if total is None
+            else np.multiply(total, self.on_modes.beams, out=total)
+        )
+
+    @property
+    def weighted(self) -> NDArray:
+        """The modes of the residual times the inverse noise."""
+        if self._weighted is None:
+            self._weighted = self.weigher.inverse_noise.weigh(self.residual)
+        return self._weighted
+
+    def pulls_at(self, positions: NDArray, profile: int) -> NDArray:
+        """Return the weighted residual's overlap with a profile's terms, (position, band, term)."""
+        if not len(positions):
+            return np.zeros((0, len(self.filled), N_TERMS))
+        if profile not in self._pull_maps:
+            self._pull_maps[profile] = self._stamp_maps(self.weighted, profile)
+        return read_points(self.grid, positions, self._pull_maps[profile])
+
+    def pulls(self, sources: Sources, weighted: NDArray | None = None) -> NDArray:
+        """Return `pulls_at` the sources with their own profiles, or those of other modes."""
+        profiles = self.bank.profile_of[sources.templates]
+        pulls = np.empty((*sources.amplitudes.shape, N_TERMS))
+        for profile in set(profiles.tolist()):
+            positions = sources.positions[profiles == profile]
+            if weighted is None:
+                pulls[profiles == profile] = self.pulls_at(positions, profile)
+            else:
+                maps = self._stamp_maps(weighted, profile)
+                pulls[profiles == profile] = read_points(self.grid, positions, maps)
+        return pulls
+
+    def _stamp_maps(self, weighted: NDArray, profile: int) -> NDArray:
+        modes = weighted * self.on_modes.beams
+        modes *= self.on_modes.for_stamps(self.bank.profiles[profile])
+        return self.grid.inverse(modes)
+
+    def nearest_sources(self, positions: NDArray, *, once: bool = False) -> NDArray:
+        """Return for each position the subtracted source that it is, or −1.
+
+        With `once`, a source goes only to the nearest of the positions.
+        """
+        reach = self.matched.resolution[self.sources.templates] / 2
+        places = self.grid.to_sky(positions), self.grid.to_sky(self.sources.positions)
+        first, second, distance = close_pairs(*places, reach.max(initial=0))
+        rows, taken = np.full(len(positions), -1), np.zeros(len(reach), bool)
+        for pair in np.argsort(distance):
+            row, source = first[pair], second[pair]
+            if rows[row] < 0 and not taken[source] and distance[pair] < reach[source]:
+                rows[row], taken[source] = source, once
+        return rows
+
+    def grouped(self, sources: Sources, *, colours: bool = True) -> tuple[NDArray, Groups, NDArray]:
+        """Return the order in which `sources` form groups, the groups, and their priors.
+
+        Without `colours`, each band is fitted on its own, and the widest beam links the sources.
+        """
+        width = self.matched.resolution[sources.templates]
+        if not colours:
+            width = np.maximum(width, self.field.fwhm)
+        order, groups = group_sources(self.grid.to_sky(sources.positions), _GROUP_REACH * width)
+        return order, groups, self.fitter.priors(sources[order], self.tolerance, colours=colours)
+
+    def placed(self, sources: Sources) -> Sources:
+        """Return the sources with the shapes that the field's geometry alone gives them."""
+        if not len(sources):
+            return sources
+        variance = self.matched.mean_variance[sources.templates]
+        shapes = self.field.distortion(sources.positions).expected_shapes(variance)
+        return replace(sources, shapes=shapes, expected_shapes=shapes.copy())
+
+    def fit(self, *, colours: bool = True) -> None:
+        """Fit the sources, and then the gaps together with the sources beside them."""
+        order, groups, priors = self.grouped(self.sources, colours=colours)
+        better = self.fitter.improved(self.sources[order], groups, priors, self.pulls)
+        if better is not None:
+            self.subtract(better[np.argsort(order)])
+        if not self._fill.size:
+            return
+        sources, gap_fit = self.sources[order], self._gap_fit
+        near = groups.total(self._near_gap(sources.positions)) > 0
+        sources, gaps = sources[near], gap_fit.gaps
+        pull = -gaps.values(self.weighted) - gaps.prior @ self._fill
+        # A fiftieth of a unit of χ² may be left for each beam along the gaps.
+        negligible = 0.5 + 0.08 * np.sqrt(self.grid.size / self.matched.patch_area.min())
+        step = gap_fit.step(
+            pull, sources, groups[near], priors[near], self.pulls(sources), negligible
+        )
+        if step is None:
+            return
+        self._fill, change = self._fill + step[0], gaps.modes(step[0])
+        self.filled = self.filled + change
+        if len(sources):
+            moved = self.sources.copy()
+            moved[order[near]] = self.fitter.stepped(sources, step[1])
+            self.subtract(moved)
+        else:
+            self.residual = self.residual + change
+            self._weighted, self._pull_maps = None, {}
+
+    def visibility(self, positions: NDArray, templates: NDArray) -> NDArray:
+        """Return the share of the information on a source at each position that was observed."""
+        share, near = np.ones(len(positions)), self._near_gap(positions)
+        if near.any() and self._fill.size:
+            unit_snr = (self.bank.amplitudes * self.matched.sigma[:, None])[templates[near]]
+            share[near] -= self._gap_fit.hidden_share(
+                Sources.at(positions[near], templates[near], unit_snr)
+            )
+        return np.clip(share, 1e-3, 1)
+
+    def _near_gap(self, positions: NDArray) -> NDArray:
+        return self.field.footprint.gap_distance(positions) < _GAP_REACH * self.field.fwhm
+
+    @property
+    def _gap_fit(self) -> GapFit:
+        """The gaps' solver. Its guesses are only prepared anew when the noise has changed much."""
+        field, sigma = self.field, float(np.exp(np.log(self.matched.sigma).mean()))
+        if self._gaps is None or abs(np.log(self._gaps[0] / sigma)) > 0.3:
+            gaps = Gaps(
+                self.grid, field.footprint.gaps, field.extent, self.matched, field.fill_precision
+            )
+            self._gaps = sigma, gaps
+        return GapFit(self._gaps[1], self.weigher, self.fitter, self.draw, self.pulls)

@@ -1,0 +1,222 @@
+"""`FilteredResidual`: the filtered maps of what a model leaves, their local noise and peaks."""
+
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..filters.cells import SmoothMap
+from ..filters.local_noise import LocalNoise, NoiseLevel
+from .model import SkyModel
+from .sources import Rows
+
+#: Peaks above this S/N are subtracted, whatever the threshold. Noise seldom gets there, so the
+#: noise estimate stays unbiased, and a source's numbers do not depend on the threshold.
+SUBTRACTION_SNR = 4.5
+# A bright source that is not yet subtracted fills the smallest window of the local noise, which
+# can hold its S/N down to about 4. So candidates in loud places face a variance this much lower.
+_SELF_BLINDING, _CLEARLY_LOUD = 2.0, 4.0
+
+
+@dataclass
+class Peaks(Rows):
+    """Local extremes: (x, y), the best template, and the height over nominal and local noise."""
+
+    positions: NDArray
+    templates: NDArray
+    heights: NDArray
+    snr: NDArray
+
+
+class MapNoise:
+    """The local variance of one filtered map, over its nominal one.
+
+    Parameters
+    ----------
+    image
+        The map, in units of its nominal noise.
+    kernels
+        What multiplies each band to give it, on the filter's lattice: (coefficient, band).
+    patch_area
+        Pixels per independent value.
+    """
+
+    def __init__(
+        self, model: SkyModel, image: NDArray, kernels: NDArray, patch_area: float
+    ) -> None:
+        field, lattice = model.field, model.matched.lattice
+        self.pattern: SmoothMap | None = None
+        hint = model.weigher.hint if field.pattern is None else None
+        estimator = LocalNoise(field.footprint.interior, patch_area, model.sources.positions, hint)
+        if field.pattern is not None:
+            power = kernels**2 * np.diag(field.step_covariance) * lattice.areas[:, None]
+            mean_k2 = np.average(lattice.grid.k**2, weights=np.sum(power * lattice.beams, axis=1))
+            pattern = field.pattern.filtered(power.sum(axis=0) / power.sum(), mean_k2)
+            if not model.rule.noise_is_known:
+                pattern = estimator.diluted(pattern, image)
+            self.pattern, image = SmoothMap(pattern), image / np.sqrt(pattern)
+        #: The variance beyond the pattern, and how it was measured: the maps of a `NoiseLevel`.
+        self.measured = SmoothMap(np.array([1.0, 0, 0])[:, None, None], max(image.shape))
+        if not model.rule.noise_is_known:
+            self.measured = estimator.estimate(image)
+        self._interior = field.footprint.interior
+
+    def at(self, positions: NDArray) -> NoiseLevel:
+        """Return the noise at positions (x, y)."""
+        variance, own, scatter = self.measured.at(positions)
+        pattern = 1 if self.pattern is None else self.pattern.at(positions)
+        return NoiseLevel(variance * pattern, own, scatter)
+
+    def across(self, rows: NDArray, columns: NDArray) -> NoiseLevel:
+        """Return the noise on a lattice of positions."""
+        measured = SmoothMap(self.measured.values.astype(np.float32), self.measured.side)
+        variance, own, scatter = measured.across(rows, columns)
+        pattern = 1 if self.pattern is None else self.pattern.across(rows, columns)
+        return NoiseLevel(variance * pattern, own, scatter)
+
+    def rough(self, shape: tuple[int, ...], oversample: int) -> NDArray:
+        """Return the standard deviation on every pixel of an oversampled image, in steps."""
+        rough = SmoothMap(np.sqrt(self.measured.values[0]), self.measured.side).in_steps(
+            shape, oversample
+        )
+        if self.pattern is not None:
+            rough = rough * SmoothMap(np.sqrt(self.pattern.values)).in_steps(shape, oversample)
+        return rough
+
+    def loudness(self, positions: NDArray) -> NDArray:
+        """Return the variance that no pattern explains, over that of the field's quiet part."""
+        return self.measured.at(positions)[0] / self._quiet
+
+    @cached_property
+    def _quiet(self) -> float:
+        variance, side = self.measured.values[0], self.measured.side
+        inside = variance[self._interior[::side, ::side]]
+        return float(np.quantile(inside if len(inside) else variance, 0.25))
+
+    def lenient(self) -> Self:
+        """Return the noise without what a bright source can add to its own, where it is loud."""
+        variance, *rest = self.measured.values
+        lowered = np.clip(_CLEARLY_LOUD * self._quiet, variance / _SELF_BLINDING, variance)
+        other = copy(self)
+        other.measured = SmoothMap(np.array([lowered, *rest]), self.measured.side)
+        return other
+
+
+class FilteredResidual:
+    """A model's residual under each template's filter, in units of that filter's nominal noise."""
+
+    def __init__(self, model: SkyModel) -> None:
+        matched, self._grid, self._extent = model.matched, model.grid, model.field.extent
+        self._overfit = matched.overfit
+        self._candidates: dict[tuple[float, float], Peaks] = {}
+        self.modes = filtered_modes(model, model.weighted)
+        # A peak must span several pixels for a paraboloid to find its top.
+        self.oversample = 2 if matched.k2.max() > 1.5 else 1
+        self.images = model.grid.inverse(self.modes, self.oversample)
+        step = self.oversample
+        self.noise = [
+            MapNoise(
+                model, image[::step, ::step], matched.band_kernels(index), matched.patch_area[index]
+            )
+            for index, image in enumerate(self.images)
+        ]
+
+    def candidates(self, least_peak: float, least_trough: float) -> Peaks:
+        """Return the peaks and troughs beyond these S/N, under `MapNoise.lenient`."""
+        if (least_peak, least_trough) not in self._candidates:
+            lenient = copy(self)
+            lenient.noise = [noise.lenient() for noise in self.noise]
+            found = lenient.peaks(least_peak) + lenient.peaks(least_trough, sign=-1)
+            self._candidates[least_peak, least_trough] = found
+        return self._candidates[least_peak, least_trough]
+
+    def variance_at(self, positions: NDArray) -> NDArray:
+        """Return the measured variance over the nominal one, (position, template)."""
+        return np.column_stack([noise.at(positions).variance for noise in self.noise])
+
+    def peak_variance(self, positions: NDArray, heights: NDArray, *, subtracted: bool) -> NDArray:
+        """Return the variance that judges peaks of nominal `heights`, (position, template)."""
+        columns = [
+            self.judging(index, noise.at(positions), heights[:, index], subtracted)
+            for index, noise in enumerate(self.noise)
+        ]
+        return np.column_stack(columns)
+
+    def judging(
+        self, template: int, level: NoiseLevel, heights: NDArray | float, subtracted: NDArray | bool
+    ) -> NDArray:
+        """Return the variance for peaks. One that is subtracted had no part in measuring it."""
+        squared = np.minimum(np.square(heights) / level.variance, SUBTRACTION_SNR**2)
+        variance = level.for_peaks(squared, np.logical_not(subtracted))
+        return variance * (1 + self._overfit[template] * subtracted)
+
+    def sample(self, positions: NDArray) -> NDArray:
+        """Return the images at the nearest pixels to `positions` (..., 2), as (template, ...)."""
+        pixels = np.rint(positions * self.oversample).astype(int) % self.images.shape[:0:-1]
+        return self.images[:, pixels[..., 1], pixels[..., 0]]
+
+    def peaks(self, least: float, sign: int = 1, among: NDArray | None = None) -> Peaks:
+        """Return the peaks above S/N `least`, strongest first; with `sign` −1, the troughs.
+
+        A peak is a local maximum of the S/N over position and over the templates `among`.
+        """
+        among = np.arange(len(self.images)) if among is None else among
+        ny, nx = shape = self.images.shape[1:]
+        high = np.zeros(shape, bool)
+        for index in among:
+            # A peak's highest pixel may lie below its top, and the rough noise above the true one.
+            level = (0.75 * least - 0.1) * sign * self.noise[index].rough(shape, self.oversample)
+            high |= self.images[index] > level if sign > 0 else self.images[index] < level
+        rows, columns = np.divmod(np.flatnonzero(high), nx)
+        if not len(rows):
+            return Peaks(np.zeros((0, 2)), rows, np.zeros(0), np.zeros(0))
+        period, extent = np.array(self._grid.shape[::-1]), np.array(self._extent[::-1])
+        centres = np.column_stack([columns, rows]) / self.oversample
+        centres -= period * (centres > (period + extent - 1) / 2)
+
+        # Neighbours are compared at the central pixel's noise, whose steps would make peaks.
+        deviation = sign * np.sqrt(self.variance_at(centres)[:, among]).T
+        near_rows, near_columns = (
+            (at[:, None] + [-1, 0, 1]) % n for at, n in ((rows, ny), (columns, nx))
+        )
+        around = self.images[
+            among[:, None, None, None], near_rows[:, :, None], near_columns[:, None, :]
+        ]
+        around = around / deviation[:, :, None, None]
+        best = around[:, :, 1, 1].argmax(axis=0)
+        top = np.flatnonzero(around.max(axis=0).reshape(-1, 9).argmax(axis=1) == 4)
+        shift, height = _summits(around[best[top], top].astype(float))
+        positions, templates = centres[top] + shift / self.oversample, among[best[top]]
+        heights = height * deviation[best[top], top]
+        everywhere = np.repeat(heights[:, None], len(self.images), axis=1)
+        variance = self.peak_variance(positions, everywhere, subtracted=False)
+        snr = np.abs(heights) / np.sqrt(variance[np.arange(len(top)), templates])
+        order = np.argsort(-snr, kind="stable")[: np.sum(snr > least)]
+        return Peaks(positions, templates, heights, snr)[order]
+
+
+def filtered_modes(model: SkyModel, weighted: NDArray) -> NDArray:
+    """Return the modes of each template's nominal S/N, given modes times the inverse noise."""
+    bank = model.bank
+    spectra = bank.amplitudes * model.matched.sigma[:, None]
+    modes = spectra.astype(model.grid.dtype) @ (weighted * model.on_modes.beams)
+    for row, profile in zip(modes, bank.profile_of, strict=True):
+        row *= model.on_modes.profile(bank.profiles[profile])
+    return modes
+
+
+def _summits(around: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the offset (x, y) and the height of the paraboloid through each 3 × 3 patch."""
+    centre = around[:, 1, 1]
+    dx, dy = (around[:, 1, 2] - around[:, 1, 0]) / 2, (around[:, 2, 1] - around[:, 0, 1]) / 2
+    dxx = around[:, 1, 2] + around[:, 1, 0] - 2 * centre
+    dyy = around[:, 2, 1] + around[:, 0, 1] - 2 * centre
+    dxy = (around[:, 2, 2] + around[:, 0, 0] - around[:, 0, 2] - around[:, 2, 0]) / 4
+    determinant = dxx * dyy - dxy**2
+    determinant[determinant <= 0] = np.inf
+    shift = np.column_stack([dxy * dy - dyy * dx, dxy * dx - dxx * dy]) / determinant[:, None]
+    shift = np.clip(shift, -1, 1)
+    return shift, centre + (dx * shift[:, 0] + dy * shift[:, 1]) / 2

@@ -1,0 +1,59 @@
+"""What the maps' own variance or hit maps say about their noise."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..filters import resampling
+from ..filters.grid import Grid
+
+# A pixel this much noisier than its surroundings is better left out.
+_NOISY_PIXEL = 30
+
+
+def find_holes(
+    maps: NDArray, variance: NDArray | None, reach: float
+) -> tuple[NDArray, NDArray | None]:
+    """Return the pixels to leave out, and each band's variance over its median.
+
+    Pixels that are far noisier than those within `reach` count as holes.
+    """
+    holes = ~np.isfinite(maps).all(axis=0)
+    if variance is None:
+        return holes, None
+    unknown = holes | ~np.all((variance > 0) & (variance < np.inf), axis=0)
+    if unknown.all():
+        return holes, None
+    some = np.flatnonzero(~unknown)[:: max(unknown.size // 20_000, 1)]
+    medians = np.median(variance.reshape(len(variance), -1)[:, some], axis=1)
+    relative = np.empty(variance.shape, np.float32)
+    np.divide(variance, medians[:, None, None], out=relative, casting="same_kind")
+    if unknown.any():
+        holes |= np.isposinf(variance).any(axis=0)
+        relative = resampling.fill_holes(relative, unknown, 0)
+    if relative.max() > _NOISY_PIXEL * relative.min():
+        level, size = np.log(relative), 2 * int(reach) + 1
+        excess = level - ndimage.uniform_filter(level, (1, size, size))
+        noisy = np.any(excess > np.log(_NOISY_PIXEL), axis=0)
+        holes |= noisy
+        if noisy.any() and not holes.all():
+            relative = resampling.fill_holes(relative, holes, 0)
+    return holes, relative
+
+
+class NoisePattern:
+    """The relative variance of each band, on a field's grid."""
+
+    def __init__(self, relative: NDArray, extent: tuple[int, int], grid: Grid) -> None:
+        self._relative = resampling.average(relative, extent)
+        self._padding = [(0, n - m) for n, m in zip(grid.shape, extent, strict=True)]
+
+    def filtered(self, shares: NDArray, mean_k2: float) -> NDArray:
+        """Return the relative variance under a filter that takes `shares` of it from the bands.
+
+        It is the pixels' own, smoothed by the square of the filter's kernel. A Gaussian kernel
+        that passes a mean k² has a square of variance 1/(2k²).
+        """
+        pattern = np.tensordot(shares.astype(np.float32), self._relative, axes=1)
+        pattern = ndimage.gaussian_filter(pattern, np.sqrt(0.5 / mean_k2), truncate=2.5)
+        return np.pad(pattern, self._padding, mode="edge")

@@ -1,0 +1,118 @@
+"""The bands' response and channels on one grid, and the inverse noise as an operator on it."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from .channels import Basis, Channels
+from .grid import Grid
+from .noise import NoiseModel
+from .points import sharpening
+from .response import Response
+from .templates import Bank, Profile, point
+
+# A filter has died away within this many FWHM of the widest source, or this many pixels.
+_REACH, _LEAST_REACH = 3.3, 20
+
+
+class Lattice:
+    """A small grid on which the filter's matrices are written out for every Fourier coefficient.
+
+    The filter's reach is a few beams, so such a grid tells all about it, whatever the field's size.
+
+    Parameters
+    ----------
+    field
+        The grid of the field.
+    """
+
+    def __init__(self, field: Grid, response: Response, basis: Basis, bank: Bank) -> None:
+        #: The variance σ² of each profile as each band sees it, (profile, band).
+        self.variances = np.array([response.variances(one(response.k)) for one in bank.profiles])
+        reach = max(_REACH * np.sqrt(8 * np.log(2) * self.variances.max()), _LEAST_REACH)
+        side = fft.next_fast_len(int(2 * reach), True)
+        shape = min(side, field.shape[0]), min(side, field.shape[1])
+        self._response = response
+        self._stretched: dict[float, NDArray] = {}
+        self.grid = Grid(shape, field.metric, field.k_max, keep_mean=True)
+        #: The transfer functions, (coefficient, band).
+        self.beams = response.transfer(self.grid.kx, self.grid.ky).T
+        self._channels = Channels(basis, self.beams.T).matrices()
+        # The coefficient at 0 stands for its cell less the field's own mean, which is not used.
+        self._share = np.ones(len(self.beams))
+        self._share[0] = max(1 - self.grid.size / field.size, 0)
+        #: The weights that turn a sum over the coefficients into ∫ d²k/(2π)².
+        self.areas = np.where(self.grid.k > 0, 2, 1) / self.grid.size
+        self.sharpening = sharpening(self.grid)
+
+    def stretched(self, factor: float) -> NDArray:
+        """Return the transfer functions (band, coefficient) for pixels `factor` times as wide."""
+        if factor not in self._stretched:
+            transfer = self._response.transfer(self.grid.kx / factor, self.grid.ky / factor)
+            self._stretched[factor] = transfer / factor**2
+        return self._stretched[factor]
+
+    @cached_property
+    def aliases(self) -> list[tuple[int, NDArray, NDArray]]:
+        """The two copies that sampling shifts along x: the side, true kx and transfer of each."""
+        grid, shift = self.grid, 2 * np.pi / self._response.spacing
+        shifted = [(side, grid.kx + side * shift) for side in (-1, 1)]
+        return [(side, kx, self._response.aliased(kx, grid.ky, grid.k).T) for side, kx in shifted]
+
+    def precision(self, noise: NoiseModel) -> NDArray:
+        """Return ``P``, the inverse noise between the bands, (coefficient, band, band)."""
+        root = noise.whitening_at(self.grid.k) @ self._channels
+        weights = self._share[:, None]
+        if noise.anisotropy is not None:
+            weights = weights * noise.anisotropy.weights(self.grid).T
+        return (root * weights[:, :, None]).swapaxes(1, 2) @ root
+
+
+class ModeResponse:
+    """A response on every mode of a field's grid, for sources that are drawn in stamps."""
+
+    def __init__(self, grid: Grid, response: Response) -> None:
+        self._grid = grid
+        #: The transfer functions, (band, mode).
+        self.beams = grid.on_modes(response.transfer(grid.kx, grid.ky))
+        self._profiles: dict[Profile, NDArray] = {}
+
+    @cached_property
+    def _sharpening(self) -> NDArray:
+        return self._grid.on_modes(sharpening(self._grid))
+
+    def profile(self, profile: Profile) -> NDArray | float:
+        """Return a profile's transform on every mode."""
+        if profile is point:
+            return 1.0
+        if profile not in self._profiles:
+            self._profiles[profile] = self._grid.on_modes(profile(self._grid.k))
+        return self._profiles[profile]
+
+    def for_stamps(self, profile: Profile) -> NDArray:
+        """Return the factor on each mode that turns stamps into a profile, before the beams."""
+        return self._sharpening if profile is point else self._sharpening * self.profile(profile)
+
+
+class InverseNoise:
+    """Applies a noise model to the modes of a field."""
+
+    def __init__(self, grid: Grid, channels: Channels, noise: NoiseModel) -> None:
+        self._grid, self._channels = grid, channels
+        self._whitening = noise.whitening.astype(grid.dtype)
+        self._weights = None
+        if noise.anisotropy is not None:
+            self._weights = grid.on_modes(noise.anisotropy.weights(grid))
+
+    def whiten(self, modes: NDArray) -> NDArray:
+        """Return ``W`` times the channels of the bands' `modes`."""
+        return self._grid.mix(self._whitening, self._channels.forward(modes))
+
+    def weigh(self, modes: NDArray) -> NDArray:
+        """Return ``P`` times the bands' `modes`."""
+        white = self.whiten(modes)
+        if self._weights is not None:
+            white *= self._weights
+        return self._channels.adjoint(self._grid.mix(self._whitening.swapaxes(1, 2), white))

@@ -1,0 +1,108 @@
+"""Points at sub-pixel positions, and their derivatives: a non-uniform Fourier transform.
+
+Each point is a small stamp, whose smoothing is divided out in Fourier space. The stamp's values
+are the least-squares interpolator of Fessler & Sutton (2003, IEEE Trans. Signal Process. 51, 560).
+Libraries would need one transform for each derivative; here all of them share one.
+"""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .grid import USABLE, Grid
+
+#: A point's terms: itself; ∂X and ∂Y, its shifts along the sky's axes; (∂X² + ∂Y²)/2, a unit
+#: growth in variance; and (∂X² − ∂Y²)/2 and ∂X∂Y, its two elongations.
+N_TERMS = 6
+SHIFTS, SHAPES = slice(1, 3), slice(3, 6)
+# A stamp of this many pixels a side draws a source to a few parts in 10⁵.
+_TAPS = 8
+_OFFSETS = np.arange(_TAPS) - (_TAPS // 2 - 1)
+_NODES = USABLE * np.pi * np.sin(np.linspace(0.005, np.pi / 2, 20))
+
+
+def smoothing(q: NDArray) -> NDArray:
+    """Return the transform of the Kaiser–Bessel kernel, which suits stamps best, with 1 at 0."""
+    edge = _TAPS / 2 * (2 - USABLE) * np.pi
+    root = np.sqrt(edge**2 - (_TAPS / 2 * q.astype(float)) ** 2)
+    return np.sinh(root) / root * (edge / np.sinh(edge))
+
+
+def sharpening(grid: Grid) -> NDArray:
+    """Return the factor on each Fourier coefficient that undoes the stamps' smoothing."""
+    return grid.from_plane(np.outer(1 / smoothing(grid.qy), 1 / smoothing(grid.qx)))
+
+
+@cache
+def _tap_matrix(n_orders: int) -> NDArray:
+    """Return what turns cos and sin of the nodes times a fraction of a pixel into taps."""
+    # Wide beams need their derivatives at low wavenumbers, where those are small.
+    weight = 1 / (_NODES + 0.1) ** 3
+    stamp = np.exp(-1j * np.outer(_NODES, _OFFSETS)) * (weight / smoothing(_NODES))[:, None]
+    inverse = np.linalg.pinv(np.vstack([stamp.real, stamp.imag]))
+    solver = inverse[:, : len(_NODES)] - 1j * inverse[:, len(_NODES) :]
+    derivatives = (-1j * _NODES) ** np.arange(n_orders)[:, None] * weight
+    product = (derivatives[:, None, :] * solver).reshape(-1, len(_NODES))
+    return np.vstack([product.real.T, product.imag.T])
+
+
+@lru_cache(maxsize=8)
+def _polynomials(metric: tuple[float, ...]) -> NDArray:
+    along_x, along_y = np.linalg.inv(np.reshape(metric, (2, 2))).T
+    terms = np.zeros((N_TERMS, 3, 3))
+    terms[0, 0, 0] = 1
+    for term, axis in zip(terms[SHIFTS], (along_x, along_y), strict=True):
+        term[0, 1], term[1, 0] = axis
+    xx, yy, xy = np.outer(along_x, along_x), np.outer(along_y, along_y), np.outer(along_x, along_y)
+    for term, form in zip(terms[SHAPES], ((xx + yy) / 2, (xx - yy) / 2, xy), strict=True):
+        term[0, 2], term[1, 1], term[2, 0] = form[0, 0], form[0, 1] + form[1, 0], form[1, 1]
+    return terms
+
+
+def term_polynomials(metric: NDArray) -> NDArray:
+    """Return the terms as sums of derivatives along the pixel axes: (term, order y, order x)."""
+    return _polynomials(tuple(metric.flat))
+
+
+class Stamps:
+    """The stamps of points at `positions` (x, y), with derivatives below order `n_orders`."""
+
+    def __init__(self, shape: tuple[int, int], positions: NDArray, n_orders: int = 3) -> None:
+        self._shape = shape
+        whole = np.floor(positions)
+        phase = (positions - whole)[:, :, None] * _NODES
+        waves = np.concatenate([np.cos(phase), np.sin(phase)], axis=2)
+        taps = waves.reshape(-1, 2 * len(_NODES)) @ _tap_matrix(n_orders)
+        self._x, self._y = taps.reshape(-1, 2, n_orders, _TAPS).swapaxes(0, 1)
+        columns, rows = (whole.astype(int)[:, :, None] + _OFFSETS).swapaxes(0, 1)
+        self._pixels = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
+
+    def draw(self, derivatives: NDArray, dtype: np.dtype) -> NDArray:
+        """Return maps of the points, given the size of each (point, map, order y, order x)."""
+        stamps = self._y.swapaxes(1, 2)[:, None] @ derivatives @ self._x[:, None]
+        maps = np.zeros((derivatives.shape[1], *self._shape), dtype)
+        for image, values in zip(maps, stamps.swapaxes(0, 1).astype(dtype, order="C"), strict=True):
+            np.add.at(image.reshape(-1), self._pixels.ravel(), values.ravel())
+        return maps
+
+    def read(self, table: NDArray) -> NDArray:
+        """Return the derivatives (point, order y, order x, map) of sharpened maps (pixel, map)."""
+        n_points, n_orders, n_maps = len(self._x), self._x.shape[1], table.shape[1]
+        patches = table[self._pixels].reshape(n_points, _TAPS, _TAPS * n_maps)
+        columns = (self._y @ patches).reshape(n_points, n_orders, _TAPS, n_maps)
+        return self._x[:, None] @ columns
+
+
+def draw_points(grid: Grid, positions: NDArray, terms: NDArray) -> NDArray:
+    """Return the modes, still to be sharpened, of points with `terms` (point, map, term)."""
+    polynomials = term_polynomials(grid.metric).reshape(N_TERMS, 9)
+    derivatives = (terms @ polynomials).reshape(*terms.shape[:2], 3, 3)
+    return grid.forward(Stamps(grid.shape, positions).draw(derivatives, grid.dtype))
+
+
+def read_points(grid: Grid, positions: NDArray, maps: NDArray) -> NDArray:
+    """Return the overlap (point, map, term) of sharpened maps: the adjoint of `draw_points`."""
+    derivatives = Stamps(grid.shape, positions).read(maps.reshape(len(maps), -1).T)
+    polynomials = term_polynomials(grid.metric).reshape(N_TERMS, 9)
+    return derivatives.reshape(len(positions), 9, len(maps)).swapaxes(1, 2) @ polynomials.T
