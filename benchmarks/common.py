@@ -1,5 +1,6 @@
 """The benchmarks' standard field, and their timers."""
 
+import os
 import subprocess
 import sys
 import time
@@ -19,7 +20,8 @@ BANDS = [
         wmf.Instrument.load("wmap").bands, [0.804, 0.623, 0.479, 0.325, 0.205], strict=True
     )
 ]
-REAL_MAPS = sorted((Path(__file__).parents[2] / "shared/data/wmap9_1deg_nside128").glob("*.fits"))
+DATA = Path(os.environ.get("WMF_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
+REAL_MAPS = sorted(DATA.glob("wmap9_1deg_nside128/*.fits"))
 
 
 def field_with_sources(seed: int, side: int = 512, across: int = 7) -> tuple[wmf.MapStack, NDArray]:

@@ -21,7 +21,7 @@ def main() -> None:
             seconds, megabytes = min(run_wmf("detect", *REAL_MAPS, *options) for _ in range(3))
         print(f"One real field, from files to outputs: {seconds:.1f} s, {megabytes:.0f} MB")
     else:
-        print("One real field: skipped, since the maps are not in ../shared")
+        print("One real field: skipped, since WMF_TEST_DATA does not name the maps' folder")
 
     sky = wmf.HealpixStack(np.random.default_rng(0).normal(size=(5, 12 * 512**2)), BANDS)
     cut = partial(sky.cutout, SkyCoord(258.18, -46.33, unit="deg", frame="galactic"), 20 * u.deg)

@@ -13,7 +13,8 @@ threadpool_limits(1)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+# CONTRIBUTING.md says what this folder holds.
+DATA = Path(os.environ.get("WMF_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
 
 
 def unavailable(reason):
@@ -25,9 +26,9 @@ def unavailable(reason):
 
 @pytest.fixture(scope="session")
 def shared_data():
-    if not (SHARED / "data").is_dir():
-        unavailable(f"the real maps and catalogues are not in {SHARED / 'data'}")
-    return SHARED / "data"
+    if not DATA.is_dir():
+        unavailable("WMF_TEST_DATA does not name a folder of real maps and catalogues")
+    return DATA.resolve()
 
 
 @pytest.fixture(scope="session")
@@ -44,6 +45,11 @@ def wmap_sky(wmap_paths):
 def report(request):
     """Record a measured figure, for the summary at the end of the run."""
     return lambda text: request.node.user_properties.append(("figure", text))
+
+
+def pytest_itemcollected(item):
+    if {"ds9", "aladin"} & set(getattr(item, "fixturenames", ())):
+        item.add_marker("viewer")
 
 
 def pytest_terminal_summary(terminalreporter):

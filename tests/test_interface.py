@@ -2,12 +2,14 @@
 
 import argparse
 import ast
+import doctest
 import enum
 import inspect
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import astropy.units as u
+import pytest
 
 import wmf_photutils as wmf
 from wmf_photutils.cli.main import build_parser
@@ -85,6 +87,17 @@ def test_the_public_interface_is_pinned():
     pinned, present = set(PINNED.read_text().splitlines()), interface()
     assert not pinned - present, "this breaks a released interface"
     assert not present - pinned, f"add these lines to {PINNED.name}"
+
+
+# These need a network or a running viewer; tests/archives and tests/output stand in for both.
+NEED_THE_OUTSIDE = {"fetch", "send_to_viewer"}
+
+
+@pytest.mark.parametrize("name", sorted(set(wmf.__all__) - {"__version__"}))
+def test_every_public_name_has_an_example_that_runs(name):
+    examples = doctest.DocTestParser().get_examples(getattr(wmf, name).__doc__ or "")
+    assert [one for one in examples if not one.source.startswith(("import ", "from "))]
+    assert name in NEED_THE_OUTSIDE or not any(one.options.get(doctest.SKIP) for one in examples)
 
 
 def _imports():

@@ -71,4 +71,5 @@ from .survey.completeness import measure_completeness as measure_completeness
 from .survey.result import Survey as Survey
 from .survey.search import search_sky as search_sky
 from .tables.readers import read_positions as read_positions
+from .tables.readers import to_skycoord as to_skycoord
 from .version import __version__ as __version__

@@ -8,24 +8,52 @@ _ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class InputError(ValueError):
-    """An input or setting cannot be used. The message names the cause and the remedy."""
+    """An input or setting cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> try:
+    ...     wmf.detection_threshold(2)
+    ... except wmf.InputError as error:
+    ...     print(error)
+    p_fa must lie between 0 and 1, both excluded; got 2.0
+    """
 
 
 class BeamWarning(UserWarning):
-    """The maps contradict their stated beam, or have been filtered."""
+    """The maps contradict their stated beam, or have been filtered.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import wmf_photutils as wmf
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", wmf.BeamWarning)  # stop if a beam is in doubt
+    ...     detection = wmf.WMFStarFinder().detect(wmf.simulate_field(seed=0, shape=128))
+    """
 
 
 class TileError(RuntimeError):
-    """Some tiles of a survey could not be searched. The finished ones are in its checkpoint."""
+    """Some tiles of a survey could not be searched. The finished ones are in its checkpoint.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> try:
+    ...     survey = wmf.search_sky(wmf.simulate_field(seed=0, shape=128), wmf.WMFStarFinder())
+    ... except wmf.TileError as error:
+    ...     print(f"Mend this, and search again: {error}")
+    """
 
 
 @contextmanager
 def blaming(label: object) -> Iterator[None]:
-    """Put the name of a file, map or table in front of any `InputError`."""
+    """Put the name of a file, map or table in front of any `InputError`, keeping its class."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
+        raise type(error)(f"{label}: {error}") from None
 
 
 def option(name: str, flag: str | None = None) -> str:

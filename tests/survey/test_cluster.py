@@ -14,6 +14,8 @@ from tests.skies import gaussian_wmap
 from tests.survey.runs import ENVIRONMENT, assert_same_survey, python, wait_for
 from wmf_photutils.survey import cluster, search
 
+pytestmark = pytest.mark.cluster
+
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 

@@ -4,7 +4,14 @@ from enum import IntFlag
 
 
 class SourceFlags(IntFlag):
-    """The bits of the ``flags`` column."""
+    """The bits of the ``flags`` column.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> wmf.SourceFlags(5)
+    <SourceFlags.NEAR_EDGE|BLENDED: 5>
+    """
 
     #: Within one FWHM of the widest beam from the map's edge.
     NEAR_EDGE = 1

@@ -33,6 +33,12 @@ def peak_height_density(snr: ArrayLike, kappa: float = 1.0) -> NDArray:
     References
     ----------
     Cheng & Schwartzman, arXiv:1503.01328; Vio & Andreani, arXiv:1602.02392.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> wmf.peak_height_density([0, 1, 3]).round(2)
+    array([0.14, 0.45, 0.06])
     """
     z = np.asarray(snr, float)
     two, three = 2 - kappa**2, 3 - kappa**2
@@ -57,6 +63,12 @@ class PeakStatistics:
         The shape parameter of `peak_height_density`.
     bank_correlations : tuple of float
         For a bank, the correlations between the maps of neighbouring spectra.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> print(f"{wmf.PeakStatistics(n_peaks=1000).expected_false(4):.1f}")
+    0.9
     """
 
     n_peaks: float

@@ -19,12 +19,25 @@ def false_alarm_probability(threshold: ArrayLike) -> NDArray:
     """Return P_FA, the chance that noise at one known position exceeds a threshold in S/N.
 
     A blind search looks at peaks, which exceed it far more often: see `PeakStatistics`.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> print(f"{wmf.false_alarm_probability(3):.5f}")
+    0.00135
     """
     return ndtr(-np.asarray(threshold, float))
 
 
 def detection_threshold(p_fa: ArrayLike) -> NDArray:
-    """Return the S/N that noise at one known position exceeds with probability `p_fa`."""
+    """Return the S/N that noise at one known position exceeds with probability `p_fa`.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> print(f"{wmf.detection_threshold(0.00135):.2f}")
+    3.00
+    """
     return -ndtri(check_probability(p_fa, "p_fa"))
 
 
@@ -37,12 +50,26 @@ def detection_probability(p_fa: ArrayLike, deflection: ArrayLike) -> NDArray:
         The false-alarm probability that sets the threshold.
     deflection : array_like
         The source's mean S/N, its flux over the flux error.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> wmf.detection_probability(0.00135, [2, 3, 4]).round(2)
+    array([0.16, 0.5 , 0.84])
     """
     return ndtr(np.asarray(deflection, float) - detection_threshold(p_fa))
 
 
 def roc_curve(deflection: float, p_fa: ArrayLike | None = None) -> tuple[NDArray, NDArray]:
-    """Return P_FA and P_D for a source of mean S/N `deflection`, by default at 200 thresholds."""
+    """Return P_FA and P_D for a source of mean S/N `deflection`, by default at 200 thresholds.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> p_fa, p_d = wmf.roc_curve(3, [0.00135, 0.5])
+    >>> p_d.round(3)
+    array([0.5  , 0.999])
+    """
     chances = ndtr(np.linspace(-5, 4, 200)) if p_fa is None else np.asarray(p_fa, float)
     return chances, detection_probability(chances, deflection)
 
@@ -56,6 +83,12 @@ def wrong_index_loss(p_fa: ArrayLike, deflection: float, wrong_deflection: float
         The false-alarm probability that sets the threshold.
     deflection, wrong_deflection : float
         The source's mean S/N under the right and the wrong filter; see `wmf_deflection`.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> print(f"{wmf.wrong_index_loss(0.00135, 4, 3):.0%}")
+    -41%
     """
     right = detection_probability(p_fa, deflection)
     return detection_probability(p_fa, wrong_deflection) / right - 1
@@ -65,5 +98,12 @@ def missed_fraction(flux: ArrayLike, flux_err: ArrayLike, threshold: float = 5.0
     """Return the share of sources of a true `flux` whose S/N falls below `threshold`.
 
     `flux` and `flux_err` are both quantities, or numbers in one unit.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> print(f"{wmf.missed_fraction(1.2 * u.Jy, 200 * u.mJy):.2f}")
+    0.16
     """
     return ndtr(threshold - np.asanyarray(flux) / np.asanyarray(flux_err))

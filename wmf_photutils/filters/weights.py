@@ -32,6 +32,13 @@ def wmf_weights(
     -------
     `~numpy.ndarray`
         M weights, in the inverse of the amplitudes' unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import wmf_photutils as wmf
+    >>> wmf.wmf_weights([4, 1, 1], np.eye(3)).round(3)
+    array([ 0.333, -0.167, -0.167])
     """
     source, noise = np.asarray(amplitudes, float), np.asarray(covariance, float)
     if source.ndim != 1 or not np.isfinite(source).all():
@@ -70,6 +77,13 @@ def wmf_deflection(
         An image of the source, with a peak of 1.
     assumed : array_like, optional
         The amplitudes for which the filter is built, if they are not the true ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import wmf_photutils as wmf
+    >>> print(f"{wmf.wmf_deflection([4, 1, 1], np.eye(3), np.ones((2, 2))):.2f}")
+    4.90
     """
     weights = wmf_weights(amplitudes if assumed is None else assumed, covariance)
     noise = np.sqrt(weights @ np.asarray(covariance) @ weights)
@@ -93,6 +107,15 @@ def estimate_covariance(maps: ArrayLike) -> NDArray:
     -------
     `~numpy.ndarray`
         M × M, in the maps' unit squared.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import wmf_photutils as wmf
+    >>> maps = np.random.default_rng(0).normal(size=(2, 200, 200))
+    >>> maps[:, 100, 100] = 1000  # a source
+    >>> wmf.estimate_covariance(maps).diagonal().round(1)
+    array([1., 1.])
     """
     from scipy.stats import chi2
 

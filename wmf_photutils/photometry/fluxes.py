@@ -56,6 +56,16 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
         The positions' rows in their order, with ``flux_<band>``, ``flux_<band>_err`` and the 3σ
         upper limits ``flux_<band>_limit`` in Jy, and ``flux_covariance`` in Jy². Rows off the map
         or in a hole are masked, and flagged `SourceFlags.NO_DATA`.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(seed=1, shape=128, pixel_scale=10 * u.arcmin)
+    >>> where = field.wcs.pixel_to_world(60, 70)
+    >>> fluxes = wmf.measure_fluxes(wmf.inject_sources(field, where, 50 * u.Jy), where)
+    >>> fluxes["flux_K"].round(-1)
+    <Quantity [50.] Jy>
     """
     if method not in METHODS:
         raise InputError(f"method must be 'fit' or 'beam', got {method!r}")

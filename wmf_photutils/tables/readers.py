@@ -46,6 +46,32 @@ def read_positions(source: TableLike) -> QTable:
     return _finished(table)
 
 
+def to_skycoord(sources: TableLike) -> SkyCoord:
+    """Return the positions of a table's rows.
+
+    Parameters
+    ----------
+    sources : `~astropy.table.Table` or path
+        One of our tables, or anything that `read_positions` reads.
+
+    Returns
+    -------
+    `~astropy.coordinates.SkyCoord`
+        In ICRS, one position for each row, and NaN for a row that has none.
+
+    Examples
+    --------
+    >>> import wmf_photutils as wmf
+    >>> from astropy.table import Table
+    >>> sources = Table({"glon": [289.951], "glat": [64.360]})
+    >>> wmf.to_skycoord(sources).to_string(precision=2)
+    ['187.28 2.05']
+    """
+    table = read_table(sources)
+    with naming(sources):
+        return SkyCoord(row_positions(table).icrs.frame)
+
+
 def read_places(source: TableLike, *, label: TableLike | None = None) -> QTable:
     """Read a table as `read_positions` does, or one that gives only pixels, as photutils' do.
 
