@@ -34,9 +34,9 @@ from .instruments.bands import Band as Band
 from .instruments.bands import colour_corrections as colour_corrections
 from .instruments.beam_files import read_beam as read_beam
 from .instruments.beams import Beam as Beam
-from .instruments.beams import EllipticalBeam as EllipticalBeam
-from .instruments.beams import GaussianBeam as GaussianBeam
 from .instruments.beams import TabulatedBeam as TabulatedBeam
+from .instruments.gaussian_beams import EllipticalBeam as EllipticalBeam
+from .instruments.gaussian_beams import GaussianBeam as GaussianBeam
 from .instruments.instrument import Instrument as Instrument
 from .instruments.profiles import ClusterProfile as ClusterProfile
 from .instruments.profiles import GaussianProfile as GaussianProfile

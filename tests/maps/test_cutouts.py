@@ -17,7 +17,7 @@ from tests.maps.map_files import flat_wcs, sky_of, write_image
 from tests.readers.test_memory import assert_same, stacks
 from wmf_photutils import memory
 from wmf_photutils.cli.main import main
-from wmf_photutils.instruments.beams import EllipticalBeam
+from wmf_photutils.instruments.gaussian_beams import EllipticalBeam
 from wmf_photutils.maps.window import SamplingWindow
 
 CENTER = SkyCoord(258.18, -46.33, unit="deg", frame="galactic")

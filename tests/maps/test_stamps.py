@@ -15,7 +15,7 @@ from photutils.detection import DAOStarFinder, find_peaks
 from photutils.segmentation import SourceCatalog, detect_sources
 
 import wmf_photutils as wmf
-from wmf_photutils.instruments.beams import EllipticalBeam
+from wmf_photutils.instruments.gaussian_beams import EllipticalBeam
 from wmf_photutils.maps.stamps import locate
 from wmf_photutils.photometry.beam_sum import sum_band_fluxes
 

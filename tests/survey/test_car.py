@@ -79,7 +79,7 @@ def test_a_field_may_lie_on_the_seam_or_a_pole(name, center, inside):
     *geometry, ra, dec = CASES[name]
     truth = SkyCoord(ra, dec, unit="deg")[:inside]
     maps = car(*geometry, truth)
-    field = crop(maps, SkyCoord(*center, unit="deg"), 30 * u.deg)
+    field = crop(maps, SkyCoord(*center, unit="deg"), 30 * u.deg).field()
     assert not fits_one_transform(maps)
     assert_found(truth, wmf.measure_fluxes(wmf.WMFStarFinder(6).detect(field)))
 

@@ -175,8 +175,8 @@ def single_field(args: argparse.Namespace, maps: "Stack") -> "MapStack | None":
 
     from ..frames import frame_of
     from ..maps.flat import MapStack
-    from ..maps.tiles import crop, fits_one_transform
-    from ..survey.exclusion import without
+    from ..maps.tiles import fits_one_transform
+    from ..survey.exclusion import masked_crop, masked_cutout, without
 
     latitude = _with_unit(args.min_latitude, u.deg)
     if args.center is None:
@@ -200,12 +200,12 @@ def single_field(args: argparse.Namespace, maps: "Stack") -> "MapStack | None":
             what = f"a field of {args.pixels} x {args.pixels} pixels"
             require_memory(8 * images * max(args.pixels, 0) ** 2, what, "give a smaller --pixels")
         center = SkyCoord(lon, lat, unit="deg", frame=frame or maps.frame)
-        field = without(maps, args.mask, None).cutout(center, size, args.pixels)
+        field = masked_cutout(maps, args.mask, center, size, args.pixels)
         return without(field, None, latitude)
     if maps.wcs is None or args.pixels is not None:
         raise InputError("on flat maps, --center needs a WCS, and --pixels does not apply")
     center = SkyCoord(lon, lat, unit="deg", frame=frame or frame_of(maps.wcs))
-    return without(crop(without(maps, args.mask, None), center, size), None, latitude)
+    return without(masked_crop(maps, args.mask, center, size), None, latitude)
 
 
 def _center(args: argparse.Namespace) -> tuple[float, float, str | None]:

@@ -5,19 +5,17 @@ function is ``transfer(sqrt(r ℓ_major² + ℓ_minor² / r))``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.stats import gaussian_fwhm_to_sigma
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..filters.radial import radial_profile, transfer_width
 from .ellipses import axis_direction, smooth_ellipse
-from .quantities import positive
 
 _HEADER_ROWS = 256
 
@@ -69,7 +67,7 @@ class Beam(ABC):
         """Return FITS cards that carry the beam along with a map, as a short table of b_ℓ."""
         # The rows crowd towards low multipoles, where a beam's wings bend its transfer function.
         ell = self._reach * np.linspace(0, 1, _HEADER_ROWS) ** 1.5
-        return {"WMFBEAM": _pairs_to_text("table", ell, self.transfer(ell))}
+        return {"WMFBEAM": pairs_to_text("table", ell, self.transfer(ell))}
 
     def smoothed(self, transfer: Callable[[NDArray], NDArray]) -> "TabulatedBeam":
         """Return this beam after a further smoothing, whose `transfer` is a function of ℓ."""
@@ -92,125 +90,6 @@ class Beam(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(fwhm={self.fwhm:.4g})"
-
-
-class GaussianBeam(Beam):
-    """A Gaussian beam.
-
-    Parameters
-    ----------
-    fwhm : `~astropy.units.Quantity`
-        Full width at half maximum, an angle.
-
-    Examples
-    --------
-    >>> import astropy.units as u
-    >>> import wmf_photutils as wmf
-    >>> wmf.GaussianBeam(1 * u.deg).transfer([0, 200]).round(2)
-    array([1.  , 0.33])
-    """
-
-    def __init__(self, fwhm: u.Quantity) -> None:
-        self._fwhm = positive(fwhm, u.arcmin, "fwhm")
-        if not self._fwhm.isscalar:
-            raise InputError(f"one beam takes one fwhm, got {fwhm}")
-        self._sigma = float(self._fwhm.to_value(u.rad)) * gaussian_fwhm_to_sigma
-
-    def transfer(self, ell: ArrayLike) -> NDArray:
-        """Return the transfer function b_ℓ at multipoles `ell`. It is 1 at ℓ = 0."""
-        return np.exp(-0.5 * (self._sigma * np.asarray(ell, float)) ** 2)
-
-    @property
-    def fwhm(self) -> u.Quantity:
-        """The full width at half maximum, in arcmin."""
-        return self._fwhm
-
-    @property
-    def solid_angle(self) -> u.Quantity:
-        """The integral of the beam with its peak set to 1, in sr."""
-        return 2 * np.pi * self._sigma**2 * u.sr
-
-    def describe(self) -> dict[str, Any]:
-        """Return the beam as plain numbers, for a table's ``meta``."""
-        return {"fwhm_arcmin": float(self._fwhm.value)}
-
-    def to_header(self) -> dict[str, Any]:
-        """Return the FITS cards ``BMAJ`` and ``BMIN``, in degrees."""
-        return dict.fromkeys(["BMAJ", "BMIN"], float(self._fwhm.value) / 60)
-
-
-class EllipticalBeam(Beam):
-    """An elliptical Gaussian beam.
-
-    Parameters
-    ----------
-    major, minor : `~astropy.units.Quantity`
-        The full widths at half maximum along the two axes, angles.
-    position_angle : `~astropy.units.Quantity`
-        The direction of the major axis, from north through east in the map's own frame, as in
-        the FITS card ``BPA``. In a map without a WCS, north is +y and east is −x.
-
-    Examples
-    --------
-    >>> import astropy.units as u
-    >>> from wmf_photutils.instruments.beams import EllipticalBeam
-    >>> beam = EllipticalBeam(9 * u.arcmin, 4 * u.arcmin, 30 * u.deg)
-    >>> print(beam.fwhm, beam.axis_ratio)
-    6.0 arcmin 2.25
-    """
-
-    def __init__(self, major: u.Quantity, minor: u.Quantity, position_angle: u.Quantity) -> None:
-        self.major = positive(major, u.arcmin, "major")
-        self.minor = positive(minor, u.arcmin, "minor")
-        if not (self.major.isscalar and self.minor.isscalar):
-            raise InputError("one beam takes one major and one minor axis")
-        if self.minor > self.major:
-            raise InputError(f"the minor axis, {minor}, exceeds the major one, {major}; swap them")
-        self._angle = axis_direction(position_angle)
-        self._round = GaussianBeam(np.sqrt(self.major * self.minor))
-
-    def transfer(self, ell: ArrayLike) -> NDArray:
-        """Return b_ℓ of the round beam with the same solid angle. It is 1 at ℓ = 0."""
-        return self._round.transfer(ell)
-
-    @property
-    def fwhm(self) -> u.Quantity:
-        """The geometric mean of the two axes, in arcmin."""
-        return self._round.fwhm
-
-    @property
-    def solid_angle(self) -> u.Quantity:
-        """The integral of the beam with its peak set to 1, in sr."""
-        return self._round.solid_angle
-
-    @property
-    def axis_ratio(self) -> float:
-        """The major axis over the minor one."""
-        return float(self.major / self.minor)
-
-    @property
-    def position_angle(self) -> u.Quantity:
-        """The direction of the major axis, from north through east, from 0 to 180 degrees."""
-        return self._angle
-
-    def rotated(self, angle: u.Quantity) -> "EllipticalBeam":
-        """Return this beam with `angle` added to its position angle."""
-        return EllipticalBeam(self.major, self.minor, self._angle + axis_direction(angle))
-
-    def describe(self) -> dict[str, Any]:
-        """Return the beam as plain numbers, for a table's ``meta``."""
-        return self._round.describe() | _describe_ellipse(self)
-
-    def to_header(self) -> dict[str, Any]:
-        """Return the FITS cards ``BMAJ``, ``BMIN`` and ``BPA``, in degrees."""
-        major, minor = float(self.major.value) / 60, float(self.minor.value) / 60
-        return {"BMAJ": major, "BMIN": minor, "BPA": float(self._angle.value)}
-
-    def __repr__(self) -> str:
-        return (
-            f"EllipticalBeam(major={self.major:.4g}, minor={self.minor:.4g}, "
-            f"position_angle={self._angle:.4g})"
-        )
 
 
 class TabulatedBeam(Beam):
@@ -278,37 +157,6 @@ class TabulatedBeam(Beam):
         }
 
 
-class GaussianSumBeam(TabulatedBeam):
-    """A beam with wings, modelled as a sum of concentric Gaussians.
-
-    Parameters
-    ----------
-    fwhm : `~astropy.units.Quantity`
-        The full width at half maximum of each Gaussian.
-    weights : array_like
-        The share of each in the beam's integral. They are scaled to a sum of 1.
-    """
-
-    def __init__(self, fwhm: u.Quantity, weights: ArrayLike) -> None:
-        self._widths, self._weights = positive(fwhm, u.arcmin, "fwhm"), np.array(weights, float)
-        if self._widths.ndim != 1 or self._widths.shape != self._weights.shape:
-            raise InputError("a sum of Gaussians needs one weight for each fwhm")
-        if not 0 < self._weights.sum() < np.inf:
-            raise InputError("the weights of a sum of Gaussians must have a positive sum")
-        self._sigmas = self._widths.to_value(u.rad) * gaussian_fwhm_to_sigma
-        ell = np.linspace(0, 6 / self._sigmas.min(), 1024)
-        super().__init__(ell, self.transfer(ell))
-
-    def transfer(self, ell: ArrayLike) -> NDArray:
-        """Return the transfer function b_ℓ at multipoles `ell`. It is 1 at ℓ = 0."""
-        gaussians = np.exp(-0.5 * np.multiply.outer(np.asarray(ell, float), self._sigmas) ** 2)
-        return gaussians @ self._weights / self._weights.sum()
-
-    def to_header(self) -> dict[str, Any]:
-        """Return a FITS card that carries the beam along with a map."""
-        return {"WMFBEAM": _pairs_to_text("gaussians", self._widths.value, self._weights)}
-
-
 class StretchedBeam(TabulatedBeam):
     """A tabulated beam stretched into an ellipse, as smoothing leaves an `EllipticalBeam`."""
 
@@ -337,7 +185,7 @@ class StretchedBeam(TabulatedBeam):
 
     def describe(self) -> dict[str, Any]:
         """Return the beam as plain numbers, for a table's ``meta``."""
-        return super().describe() | _describe_ellipse(self)
+        return super().describe() | describe_ellipse(self)
 
     def to_header(self) -> dict[str, Any]:
         """Return a FITS card that carries the beam along with a map."""
@@ -357,47 +205,13 @@ def round_multipole(beam: Beam, east: NDArray, north: NDArray) -> NDArray:
     return np.sqrt(along**2 * beam.axis_ratio + across**2 / beam.axis_ratio)
 
 
-def _describe_ellipse(beam: Beam) -> dict[str, float]:
+def describe_ellipse(beam: Beam) -> dict[str, float]:
+    """Return the entries of `Beam.describe` that only an ellipse has."""
     if beam.axis_ratio == 1:
         return {}
     return {"axis_ratio": beam.axis_ratio, "position_angle_deg": float(beam.position_angle.value)}
 
 
-def _pairs_to_text(form: str, first: NDArray, second: NDArray) -> str:
+def pairs_to_text(form: str, first: NDArray, second: NDArray) -> str:
+    """Return the value of the card ``WMFBEAM``: its form, then pairs of numbers."""
     return " ".join([form, *(f"{a:.8g} {b:.8g}" for a, b in zip(first, second, strict=True))])
-
-
-def beam_from_header(header: Mapping[str, Any]) -> Beam:
-    """Return the beam in ``BMAJ``, ``BMIN`` and ``BPA``, or else the one in ``WMFBEAM``.
-
-    An ellipse without ``BPA`` has no known direction, and becomes the circle of the same area.
-    """
-    if "BMAJ" in header:
-        return _gaussian_from_cards(header["BMAJ"], header.get("BMIN"), header.get("BPA"))
-    if isinstance(header["WMFBEAM"], Beam):
-        return header["WMFBEAM"]
-    form, *numbers = str(header["WMFBEAM"]).split()
-    first, second = np.array(numbers, float).reshape(-1, 2).T
-    if form == "gaussians":
-        return GaussianSumBeam(first * u.arcmin, second)
-    if form == "ellipse":
-        return StretchedBeam(first[1:], second[1:], first[0], second[0] * u.deg)
-    return TabulatedBeam(first, second)
-
-
-def _gaussian_from_cards(bmaj: Any, bmin: Any, bpa: Any) -> Beam:
-    stated = (bmaj, bmaj if bmin is None else bmin)
-    major, minor = (60 * float(u.Quantity(axis, u.deg).value) for axis in stated)
-    if min(major, minor) <= 0:
-        raise InputError("BMAJ and BMIN must be positive")
-    if bpa is None or major == minor:
-        return GaussianBeam(_arcmin(np.sqrt(major * minor)))
-    angle = u.Quantity(bpa, u.deg)
-    if minor > major:
-        major, minor, angle = minor, major, angle + 90 * u.deg
-    return EllipticalBeam(_arcmin(major), _arcmin(minor), angle)
-
-
-def _arcmin(value: float) -> u.Quantity:
-    """Return a width without the rounding error of its conversion to degrees and back."""
-    return float(f"{value:.14g}") * u.arcmin

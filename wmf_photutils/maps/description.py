@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, option
 from ..frames import frame_of
-from ..instruments.beams import GaussianBeam
+from ..instruments.gaussian_beams import GaussianBeam
 from ..readers.facts import TEMPLATE, Facts, settle
 from ..readers.files import Paths, file_layers, pair_files
 from ..readers.layers import Fact, Layer

@@ -22,7 +22,7 @@ from .healpix import HealpixStack
 def locate(stack: MapStack | HealpixStack, positions: Any) -> NDArray:
     """Return a table's or a SkyCoord's positions as pixel (x, y), or for HEALPix as directions."""
     if isinstance(stack, MapStack) and stack.wcs is None:
-        pixels = None if isinstance(positions, SkyCoord) else _pixels(_as_table(positions))
+        pixels = None if isinstance(positions, SkyCoord) else _pixels(read_table(positions))
         if pixels is None:
             raise InputError("the maps have no WCS, so positions need x_centroid and y_centroid")
         return pixels
@@ -41,7 +41,7 @@ def position_table(stack: MapStack | HealpixStack, positions: Any) -> QTable:
 
     A table with no sky positions is placed by its pixel positions, which must be the stack's.
     """
-    table = _as_table(positions)
+    table = read_table(positions)
     # photutils fills this column with None where it was given no WCS.
     if "sky_centroid" in table.colnames and not isinstance(table["sky_centroid"], SkyCoord):
         table.remove_column("sky_centroid")
@@ -58,18 +58,6 @@ def position_table(stack: MapStack | HealpixStack, positions: Any) -> QTable:
     placed = read_positions(table)
     placed.remove_column("_placed")
     return placed
-
-
-def _as_table(positions: Any) -> Table:
-    """Return a copy of a table, or the table of a file, `SourceCatalog` or `ApertureStats`."""
-    if hasattr(positions, "to_table") and not isinstance(positions, SkyCoord):
-        positions = positions.to_table()
-    if not isinstance(positions, Table | str | os.PathLike):
-        found = (
-            "None, as from a finder that found nothing" if positions is None else type(positions)
-        )
-        raise InputError(f"positions must be a table, a file or a SkyCoord, got {found}")
-    return read_table(positions)
 
 
 def _lacks_sky_positions(table: Table) -> bool:

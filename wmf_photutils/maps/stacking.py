@@ -22,6 +22,7 @@ from .cylinder import recentred
 from .regrid import FlatGrid
 
 _NOMINAL_PIXEL = 1 * u.arcmin
+_FOR_PHOTUTILS = "As the finder of PSFPhotometry, use PhotutilsBridge(maps, band).finder()"
 
 
 def pixel_of(layer: Layer, pixel_scale: u.Quantity | None = None) -> u.Quantity:
@@ -48,7 +49,13 @@ def stack_objects(
     if pixel_scale is not None:
         pixel_scale = one_number(pixel_scale, u.arcmin, option("pixel_scale")) * u.arcmin
     given = label_in_order(layers, share_out(len(layers), **options))
-    return stack_layers(layers, given, pixel_scale)
+    try:
+        return stack_layers(layers, given, pixel_scale)
+    except InputError as error:
+        if len(layers) > 1 or layers[0].header or layers[0].wcs is not None:
+            raise
+        # One bare image is what photutils' photometry hands to its finder.
+        raise InputError(f"{error}. {_FOR_PHOTUTILS}") from None
 
 
 def _check_grid_options(layers: Sequence[Layer], given: Sequence[Given]) -> None:

@@ -208,10 +208,10 @@ def fits_one_transform(stack: MapStack) -> bool:
     return distortion(within_reach(stack)) < _FLAT_ENOUGH
 
 
-def crop(stack: MapStack, center: SkyCoord, size: u.Quantity) -> MapStack:
+def crop(stack: MapStack, center: SkyCoord, size: u.Quantity) -> FlatPatch:
     """Return the part of a flat map within a square of side `size`, an angle, around `center`.
 
-    Near a pole, a CAR map is resampled onto an equal-area grid.
+    Near a pole, the field of a CAR map is resampled onto an equal-area grid.
     """
     stack, half = within_reach(stack), positive(size, u.rad, "size").value / 2
     grid = Cylinder.of(stack.wcs, stack.shape)
@@ -228,9 +228,10 @@ def crop(stack: MapStack, center: SkyCoord, size: u.Quantity) -> MapStack:
     rows = span_of(y, half_y, stack.shape[0])
     columns = span_of(x, half_x, stack.shape[1], grid if grid and grid.closed else None)
     field = part(stack, rows, columns, grid)
+    patch = FlatPatch(field, (columns.start, rows.start), stack.shape[1], grid)
     if grid is None or half > np.radians(_WIDEST_CELL):
-        return field
+        return patch
     if abs(local.lat.rad) + half < np.pi / 2 and distortion(field) < 2 * _FLAT_ENOUGH:
-        return field
+        return patch
     point = SkyCell(local.lat.deg, local.lat.deg, local.lon.deg, 0, grid)
-    return CurvedPatch.cut(stack, point, np.full(2, half), 0, np.inf).field()
+    return CurvedPatch.cut(stack, point, np.full(2, half), 0, np.inf)

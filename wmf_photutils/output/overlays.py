@@ -11,6 +11,7 @@ from astropy.table import Table
 from ..atomic import PathLike
 from ..errors import InputError
 from ..tables.columns import numbers, texts
+from ..tables.files import as_table
 
 if TYPE_CHECKING:
     from regions import Regions
@@ -44,7 +45,8 @@ def to_regions(
     ----------
     sources : `~astropy.table.Table` or None
         A source table. None and an empty table give an empty list, which still writes a valid
-        file. Rows without a position are left out.
+        file. Rows without a position are left out. photutils' tables record no beam, and need
+        a `radius`.
     color_by : {"snr", "status", None}, optional
         By S/N: yellow below 5, green below 10, cyan above. By the ``status`` that `identify`
         adds: green if known, magenta if new, yellow if the look-up failed. Circles are green
@@ -80,9 +82,12 @@ def to_regions(
         raise InputError(f"color_by must be 'snr', 'status' or None, got {color_by!r}")
     if coordinates not in ("auto", "sky", "pixel"):
         raise InputError(f"coordinates must be 'auto', 'sky' or 'pixel', got {coordinates!r}")
-    if sources is None or len(sources) == 0:
+    sources = Table() if sources is None else as_table(sources)
+    if len(sources) == 0:
         return Overlay([])
 
+    if coordinates == "sky" or getattr(radius, "unit", u.pix).is_equivalent(u.deg):
+        sources = _with_ra_and_dec(sources)
     beam = widest_beam(sources.meta) if radius is None else {}
     # `regions` counts an ellipse's angle from the north of the map that it is drawn on.
     galactic_first = "axis_ratio" in beam and sources.meta.get("frame") == "galactic"
@@ -143,6 +148,15 @@ def write_regions(
         sources, color_by=color_by, coordinates=coordinates, radius=radius, label=label
     )
     overlay.write(path, overwrite=overwrite)
+
+
+def _with_ra_and_dec(sources: Table) -> Table:
+    """Return a table of photutils with its ``sky_centroid`` in our columns."""
+    if "ra" in sources.colnames or not isinstance(sources.columns.get("sky_centroid"), SkyCoord):
+        return sources
+    icrs, sources = sources["sky_centroid"].icrs, sources.copy(copy_data=False)
+    sources["ra"], sources["dec"] = icrs.ra.deg * u.deg, icrs.dec.deg * u.deg
+    return sources
 
 
 def _frame(sources: Table, coordinates: str, galactic_first: bool) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..instruments.beams import GaussianBeam, beam_from_header
+from ..instruments.beams import Beam, StretchedBeam, TabulatedBeam
+from ..instruments.gaussian_beams import EllipticalBeam, GaussianBeam, GaussianSumBeam
 from ..instruments.quantities import positive
 from .cards import WIDTH_CARDS, states
 from .layers import Fact
@@ -80,3 +81,39 @@ def casa_beam_cards(
         unit = cards.get(f"TUNIT{names.index(name) + 1}", "deg" if name == "BPA" else "arcsec")
         beam[f"BEAMS {name}"] = float(columns[name][rows][0]) * u.Unit(unit.lower())
     return beam
+
+
+def beam_from_header(header: Mapping[str, Any]) -> Beam:
+    """Return the beam in ``BMAJ``, ``BMIN`` and ``BPA``, or else the one in ``WMFBEAM``.
+
+    An ellipse without ``BPA`` has no known direction, and becomes the circle of the same area.
+    """
+    if "BMAJ" in header:
+        return _gaussian_from_cards(header["BMAJ"], header.get("BMIN"), header.get("BPA"))
+    if isinstance(header["WMFBEAM"], Beam):
+        return header["WMFBEAM"]
+    form, *numbers = str(header["WMFBEAM"]).split()
+    first, second = np.array(numbers, float).reshape(-1, 2).T
+    if form == "gaussians":
+        return GaussianSumBeam(first * u.arcmin, second)
+    if form == "ellipse":
+        return StretchedBeam(first[1:], second[1:], first[0], second[0] * u.deg)
+    return TabulatedBeam(first, second)
+
+
+def _gaussian_from_cards(bmaj: Any, bmin: Any, bpa: Any) -> Beam:
+    stated = (bmaj, bmaj if bmin is None else bmin)
+    major, minor = (60 * float(u.Quantity(axis, u.deg).value) for axis in stated)
+    if min(major, minor) <= 0:
+        raise InputError("BMAJ and BMIN must be positive")
+    if bpa is None or major == minor:
+        return GaussianBeam(_arcmin(np.sqrt(major * minor)))
+    angle = u.Quantity(bpa, u.deg)
+    if minor > major:
+        major, minor, angle = minor, major, angle + 90 * u.deg
+    return EllipticalBeam(_arcmin(major), _arcmin(minor), angle)
+
+
+def _arcmin(value: float) -> u.Quantity:
+    """Return a width without the rounding error of its conversion to degrees and back."""
+    return float(f"{value:.14g}") * u.arcmin

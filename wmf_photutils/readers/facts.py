@@ -13,7 +13,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from ..errors import InputError, blaming, option
 from ..frames import at_j2000, healpix_frame, parse_ordering
 from ..instruments.bands import Band
-from ..instruments.beams import GaussianBeam
+from ..instruments.gaussian_beams import GaussianBeam
 from ..instruments.instrument import BAND_NAME, Instrument
 from ..instruments.units import parse_unit
 from .band_cards import stated_bandpass

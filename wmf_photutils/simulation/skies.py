@@ -13,7 +13,8 @@ from scipy import fft
 
 from ..errors import InputError
 from ..instruments.bands import Band, band_temperatures
-from ..instruments.beams import Beam, GaussianBeam, round_multipole
+from ..instruments.beams import Beam, round_multipole
+from ..instruments.gaussian_beams import GaussianBeam
 from ..instruments.instrument import Instrument
 from ..instruments.quantities import positive
 from ..instruments.spectra import FOREGROUNDS

@@ -14,10 +14,11 @@ from ..errors import InputError, option
 from ..maps.flat import MapStack
 from ..maps.geometry import sky_positions
 from ..maps.gridding import SkyPatch
+from ..maps.healpix import HealpixStack
 from ..maps.masks import as_mask
 from ..maps.patches import FlatPatch, within_reach
-from ..maps.stamps import AnyStack, Stack
-from ..maps.tiles import Patch
+from ..maps.stamps import Stack
+from ..maps.tiles import Patch, crop
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,27 @@ def _galactic_pole(frame: str) -> NDArray:
     return SkyCoord(0, 90, unit="deg", frame="galactic").transform_to(frame).cartesian.xyz.value
 
 
-def without(stack: AnyStack, mask: Any, min_latitude: u.Quantity | None) -> AnyStack:
-    """Return the maps with holes under a mask and, for flat maps, near the Galactic plane."""
+def without(field: MapStack, mask: Any, min_latitude: u.Quantity | None) -> MapStack:
+    """Return a field with holes under a mask and near the Galactic plane."""
     if mask is None and min_latitude is None:
-        return stack
-    exclusion = Exclusion(stack, mask, min_latitude)
-    excluded = False if exclusion.mask is None else exclusion.mask
-    if isinstance(stack, MapStack):
-        excluded = excluded | exclusion.cut.of_field(stack)
-    return replace(stack, data=np.where(excluded, np.nan, stack.data))
+        return field
+    exclusion = Exclusion(field, mask, min_latitude)
+    excluded = exclusion.cut.of_field(field)
+    return field.masked(excluded if exclusion.mask is None else excluded | exclusion.mask)
+
+
+def masked_crop(maps: MapStack, mask: Any, center: SkyCoord, size: u.Quantity) -> MapStack:
+    """Return a field of flat maps with holes under a mask, reading only the field's pixels."""
+    return Exclusion(maps, mask, None).masked(crop(maps, center, size)).field()
+
+
+def masked_cutout(
+    sky: HealpixStack, mask: Any, center: SkyCoord, size: u.Quantity, shape: int | None
+) -> MapStack:
+    """Return a field of a sky, with holes wherever a masked pixel enters its interpolation."""
+    field = sky.cutout(center, size, shape)
+    if mask is None:
+        return field
+    holes = np.where(as_mask(mask, sky), np.float32(np.nan), np.float32(1))
+    one_band = replace(sky, data=holes[None], bands=sky.bands[:1], variance=None)
+    return field.masked(one_band.cutout(center, size, shape).holes)

@@ -3,13 +3,15 @@
 import codecs
 import csv
 import gzip
+import os
 import re
 import warnings
 import zlib
 from contextlib import AbstractContextManager
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import astropy.units as u
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Column, Table
 from astropy.utils.exceptions import AstropyWarning
@@ -40,7 +42,17 @@ _DAMAGE = (ValueError, TypeError, LookupError, OSError, EOFError, zlib.error, cs
 
 def naming(source: TableLike) -> AbstractContextManager[None]:
     """Put the file's name in front of an `InputError` raised inside."""
-    return blaming("table" if isinstance(source, Table) else source)
+    return blaming(source if isinstance(source, str | os.PathLike) else "table")
+
+
+def as_table(source: Any) -> Table:
+    """Return a table as it is, or the table of photutils' `SourceCatalog` or `ApertureStats`."""
+    if hasattr(source, "to_table") and not isinstance(source, SkyCoord):
+        source = source.to_table()
+    if not isinstance(source, Table):
+        found = "None, as from a finder that found nothing" if source is None else type(source)
+        raise InputError(f"a table is needed, got {found}")
+    return source
 
 
 def read_table(source: TableLike, *, ours: bool = False) -> Table:
@@ -60,7 +72,8 @@ def read_table(source: TableLike, *, ours: bool = False) -> Table:
     `~astropy.table.Table`
         The columns as the file names them, with UCDs in their ``meta``.
     """
-    table = source.copy() if isinstance(source, Table) else _read_file(source, ours)
+    is_path = isinstance(source, str | os.PathLike)
+    table = _read_file(source, ours) if is_path else as_table(source).copy()
     for column in table.itercols():
         if isinstance(column, Column) and isinstance(column.unit, u.UnrecognizedUnit):
             column.unit = parse_unit(column.unit.name) or column.unit

@@ -53,6 +53,11 @@ def row_positions(table: Table) -> SkyCoord:
                 "or else remove the wrong pair"
             )
     found = equatorial if equatorial is not None else next(_other_positions(table), None)
+    if found is None and pixel_columns(table):
+        raise NoPositionsError(
+            "no positions on the sky, only in pixels; add the columns ra and dec, give photutils "
+            "a wcs, or pass the table through measure_fluxes, which places it on the maps"
+        )
     if found is None:
         raise NoPositionsError(
             f"no positions among its columns ({', '.join(table.colnames[:12])}); it needs a header "
