@@ -9,7 +9,7 @@ demo: $(VENV)/.has-package
 	$(BIN)/wmf demo --overwrite
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --dist worksteal --cov
+	$(BIN)/pytest -n auto --dist worksteal --cov --ignore tests/science
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Sphinx settings, on top of astropy's."""
 
+import os
+
 from sphinx_astropy.conf.v1 import *  # noqa: F403
 from sphinx_astropy.conf.v1 import extensions
 
@@ -12,6 +14,14 @@ version = release = __version__
 
 extensions = [*extensions, "sphinxarg.ext"]
 html_theme_options = {"logotext1": "wmf_", "logotext2": "photutils", "logotext3": ":docs"}
-# The manual builds without a network, so names in other packages are not links.
-intersphinx_mapping: dict = {}
+# Links to other manuals need their indices, so they are made only where there is a network.
+intersphinx_mapping = {
+    "python": ("https://docs.python.org/3/", None),
+    "numpy": ("https://numpy.org/doc/stable/", None),
+    "matplotlib": ("https://matplotlib.org/stable/", None),
+    "astropy": ("https://docs.astropy.org/en/stable/", None),
+    "photutils": ("https://photutils.readthedocs.io/en/stable/", None),
+    "regions": ("https://astropy-regions.readthedocs.io/en/stable/", None),
+}
+disable_intersphinx = int(not (os.environ.get("READTHEDOCS") or os.environ.get("WMF_LINK_MANUALS")))
 automodapi_inheritance_diagram = False
