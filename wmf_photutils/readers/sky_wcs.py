@@ -57,8 +57,8 @@ def fits_wcs(wcs: Any) -> WCS | None:
         # astropy has no public way back. A dropped axis stays, with a length of one.
         kept = [one if isinstance(one, slice) else slice(one, one + 1) for one in wcs._slices_array]
         whole = wcs._wcs.deepcopy()
-        # Its own shape may lack an axis that was added later.
-        whole.pixel_shape = None
+        # Its own shape may lack an axis that was added later. Zeros mean that it has none.
+        whole.pixel_shape = (0,) * whole.naxis
         return whole.slice(tuple(kept))
     if wcs is not None and not isinstance(wcs, WCS):
         raise InputError(
