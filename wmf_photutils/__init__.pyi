@@ -2,6 +2,8 @@ from .archives.fetch import fetch as fetch
 from .archives.identify import Identification as Identification
 from .archives.identify import ServiceWarning as ServiceWarning
 from .archives.identify import identify as identify
+from .catalog.counts import number_counts as number_counts
+from .catalog.deboost import deboost as deboost
 from .catalog.power_law import PowerLawFit as PowerLawFit
 from .catalog.power_law import bces as bces
 from .catalog.spectral_fit import Spectra as Spectra
@@ -64,6 +66,7 @@ from .photometry.bridge import PhotutilsBridge as PhotutilsBridge
 from .photometry.cleaning import source_mask as source_mask
 from .photometry.cleaning import subtract_sources as subtract_sources
 from .photometry.fluxes import measure_fluxes as measure_fluxes
+from .plots.counts import plot_counts as plot_counts
 from .simulation.injection import inject_sources as inject_sources
 from .simulation.skies import simulate_field as simulate_field
 from .simulation.skies import simulate_sky as simulate_sky

@@ -16,7 +16,8 @@ from wmf_photutils.cli.main import main
 from wmf_photutils.output import results
 from wmf_photutils.output.map_files import write_bands
 
-OUTPUTS = ["overview.png", "snr.fits", "sources.ecsv", "sources.reg"]
+RESIDUALS = [f"residual_{name}.fits" for name in ("K", "Ka", "Q", "V", "W")]
+OUTPUTS = ["noise.fits", "overview.png", *RESIDUALS, "snr.fits", "sources.ecsv", "sources.reg"]
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +73,8 @@ def test_a_real_field(wmap_paths, tmp_path):
     sources = QTable.read(tmp_path / "sources.ecsv")
     assert len(Regions.read(str(tmp_path / "sources.reg"))) == len(sources) > 5
     assert sources["flux_Ka"].unit == u.Jy
+    assert np.all(sources["flux_deboosted"] < sources["flux"])
+    assert sources["reliability"].min() > 0.9
     snr, header = fits.getdata(tmp_path / "snr.fits", header=True)
     peak = WCS(header).pixel_to_world(*np.unravel_index(np.nanargmax(snr), snr.shape)[::-1])
     assert abs(peak.l - sources["glon"][0]) < 10 * u.arcmin

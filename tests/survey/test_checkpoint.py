@@ -209,6 +209,9 @@ def test_a_finished_checkpoint_of_0_1_gives_its_table(version_1, monkeypatch):
     sources = stored_run(version_1)
     assert sources["flux_30"][0] > 10 * sources["flux_30_err"][0]
     assert sources.meta["tile_versions"] == ["0.1.0"]
+    catalogue = wmf.deboost(sources)
+    assert catalogue["flux_deboosted"][0] < catalogue["flux"][0]
+    assert catalogue["reliability"][0] > 0.99
     assert (version_1 / "run.json").read_bytes() == manifest
     with pytest.warns(AstropyUserWarning, match="0.1.0 with slightly other beams"):
         stored_run(version_1, fwhm=1.97)

@@ -40,6 +40,7 @@ def print_sources(sources: "QTable") -> None:
 
 
 def _notes(sources: "QTable") -> Iterator[str]:
+    from ..catalog.deboost import deboosting_in_words
     from ..detection.beam_check import check_in_words
     from ..detection.flags import SourceFlags
 
@@ -55,6 +56,8 @@ def _notes(sources: "QTable") -> Iterator[str]:
         yield f"It chose the MMF, with templates for {_bank_in_words(meta['bank'])}."
     if check := meta.get("beam_check"):
         yield f"Beam check: {check_in_words(check)}{'; corrected' * check['corrected']}."
+    if "deboosting" in meta and len(sources):
+        yield from deboosting_in_words(meta["deboosting"])
     if meta.get("broad_peaks"):
         yield f"Strong peaks too broad for points: {meta['broad_peaks']}. --keep-broad lists them."
     if meta.get("unsearched_pixels"):

@@ -10,10 +10,13 @@ from astropy.table import QTable
 from ..atomic import PathLike, atomic_folder, refuse_existing
 from ..detection.result import Detection
 from ..errors import InputError
+from ..maps.flat import MapStack
+from ..photometry.cleaning import subtract_sources
 from ..plots.field import draw_field, field_size
 from ..plots.sky import SURVEY_SIZE
 from ..survey.search import Survey
-from .map_files import write_map
+from .coverage import write_coverage
+from .map_files import write_bands, write_map
 from .overlays import write_regions
 from .result_record import PICTURE, record, remove_earlier
 from .source_files import write_sources
@@ -32,7 +35,9 @@ def write_results(
 ) -> None:
     """Write ``sources.ecsv``, ``sources.reg``, ``snr.fits`` and ``overview.png``, or none of them.
 
-    A `Survey` also gives ``flux_limit.fits``.
+    A `Detection` also gives ``noise.fits`` and, if the table has fluxes in the bands, each band
+    without its sources as ``residual_<band>.fits``. A `Survey` gives ``flux_limit.fits`` and, if
+    its maps have sky coordinates, the searched sky as the MOC ``coverage.fits``.
 
     Parameters
     ----------
@@ -70,8 +75,13 @@ def write_results(
         if isinstance(result, Survey):
             snr, figure, limit = result.snr, survey_figure(result), result.flux_limit
             write_map(limit.value, result.maps, limit.unit, scratch / "flux_limit.fits")
+            if not isinstance(result.maps, MapStack) or result.maps.wcs is not None:
+                write_coverage(snr, result.maps, scratch / "coverage.fits")
         else:
             snr, figure = result.snr.data, field_figure(result, sources)
+            write_map(result.noise.data, result.maps, result.noise.unit, scratch / "noise.fits")
+            if _has_band_fluxes(sources, result.maps):
+                write_bands(subtract_sources(result.maps, sources), scratch, "residual")
         write_map(snr, result.maps, u.one, scratch / "snr.fits", FILTER=sources.meta["filter"])
         # The picture comes last, since it lists the others.
         figure.savefig(
@@ -81,6 +91,11 @@ def write_results(
             names = {path.name for path in scratch.iterdir()}
             refuse_existing((Path(folder, name) for name in names), overwrite=True)
             remove_earlier(Path(folder), keep=names)
+
+
+def _has_band_fluxes(sources: QTable, maps: MapStack) -> bool:
+    columns = [sources.columns.get(f"flux_{band.name}") for band in maps.bands]
+    return maps.calibrated and all(getattr(one, "unit", None) == u.Jy for one in columns)
 
 
 def survey_figure(survey: Survey) -> "Figure":

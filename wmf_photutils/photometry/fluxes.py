@@ -30,6 +30,7 @@ from ..maps.locating import locate, position_table
 from ..maps.stamps import Stack, require_calibration, window_of
 from ..maps.tiles import Tiling
 from .band_fit import fit_band_fluxes, unmeasured
+from .band_index import INDEX_COLUMNS, add_band_index
 from .beam_sum import sum_band_fluxes
 
 METHODS = ("fit", "beam")
@@ -55,7 +56,8 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
     `~astropy.table.QTable`
         The positions' rows in their order, with ``flux_<band>``, ``flux_<band>_err`` and the 3σ
         upper limits ``flux_<band>_limit`` in Jy, and ``flux_covariance`` in Jy². Rows off the map
-        or in a hole are masked, and flagged `SourceFlags.NO_DATA`.
+        or in a hole are masked, and flagged `SourceFlags.NO_DATA`. Several bands also give
+        ``band_index`` with ``band_index_err``, and ``kind``, where the data support them.
 
     Examples
     --------
@@ -149,6 +151,7 @@ def add_band_columns(
             f"Upper limit, max(flux, 0) + 3 sigma, where {name} is under 3 sigma",
         )
     put("flux_covariance", covariance, u.Jy**2, "Covariance of the bands' fluxes")
+    add_band_index(table, bands, flux, covariance)
     table.meta["photometry"] = method
 
 
@@ -177,7 +180,8 @@ def _rows(stack: Stack, positions: Any) -> QTable:
     table = source_table(columns, meta)
     for name in given.colnames:
         if name not in columns:
-            taken = name in ("id", "flags", "snr", "x_centroid", "y_centroid") or "flux" in name
+            ours = name in ("id", "flags", "snr", "x_centroid", "y_centroid", *INDEX_COLUMNS)
+            taken = ours or "flux" in name
             table[f"{name}_input" if taken else name] = given[name]
     if "flags_input" not in table.colnames and "flags" in given.colnames:
         table["flags_input"] = given["flags"]

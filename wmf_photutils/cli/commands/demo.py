@@ -21,6 +21,7 @@ def run(args: argparse.Namespace) -> None:
     if args.seed < 0:
         raise InputError("--seed must not be negative")
 
+    from ...catalog.deboost import deboost
     from ...detection.finders import WMFStarFinder
     from ...output.results import write_results
     from ...photometry.fluxes import measure_fluxes
@@ -29,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     print("Simulating a 20° field in WMAP's five bands: CMB, Galaxy, noise and 16 sources.")
     field, truth = demo_field(args.seed)
     detection = WMFStarFinder().detect(field)
-    sources = measure_fluxes(detection)
+    sources = deboost(measure_fluxes(detection))
     write_results(detection, args.output, sources=sources, overwrite=args.overwrite)
     print_sources(sources)
     print(f"Results are in {args.output}; start with overview.png.\n")

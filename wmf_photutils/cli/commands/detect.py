@@ -41,6 +41,7 @@ def run(args: argparse.Namespace) -> None:
     names = [*RESULTS, *(f"sources.{suffix}" for suffix in args.format)]
     refuse_existing((args.output / name for name in names), overwrite=args.overwrite)
 
+    from ...catalog.deboost import deboost
     from ...maps.patches import within_reach
     from ...output.results import write_results
     from ...photometry.fluxes import measure_fluxes
@@ -53,7 +54,8 @@ def run(args: argparse.Namespace) -> None:
     field = single_field(args, maps)
     options = {"formats": args.format, "overwrite": args.overwrite}
     if field is None:
-        refuse_existing([args.output / "flux_limit.fits"], overwrite=args.overwrite)
+        names = ["flux_limit.fits", "coverage.fits"]
+        refuse_existing((args.output / name for name in names), overwrite=args.overwrite)
         survey = search_sky(
             maps,
             finder,
@@ -63,9 +65,9 @@ def run(args: argparse.Namespace) -> None:
             restart=finished,
             **sky_options(args),
         )
-        sources = survey.sources
         try:
-            write_results(survey, args.output, **options)
+            sources = deboost(survey.sources)
+            write_results(survey, args.output, sources=sources, **options)
         except (KeyboardInterrupt, OSError) as error:
             error.add_note("All tiles are kept; run the same command again to resume.")
             raise
@@ -74,6 +76,7 @@ def run(args: argparse.Namespace) -> None:
         sources = detection.sources
         if method is not None and field.calibrated:
             sources = measure_fluxes(detection, method=method)
+        sources = deboost(sources)
         sources.meta.update(mask=args.mask and str(args.mask), min_latitude_deg=args.min_latitude)
         write_results(detection, args.output, sources=sources, **options)
         if finished:

@@ -1,0 +1,246 @@
+"""`number_counts`: dN/dS of a list, corrected for completeness, reliability and area."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.stats import poisson_conf_interval
+from astropy.table import QTable, Table
+from astropy.utils.exceptions import AstropyUserWarning
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ..detection.flags import SourceFlags
+from ..errors import InputError, option
+from ..tables.columns import numbers
+from ..tables.described import put_column
+from .deboost import deboost
+from .peak_list import ALL, PeakList, warn_of_missing_rows
+from .posterior import Counts, at_true_position, posterior, stabilised
+
+_BINS_A_DECADE = 5
+_LEAST_COMPLETENESS = 0.5
+_DNDS, _EUCLIDEAN = 1 / (u.Jy * u.sr), u.Jy**1.5 / u.sr
+_COLUMNS = {
+    "flux": (u.Jy, "Geometric middle of the bin", "phot.flux.density"),
+    "flux_lo": (u.Jy, "Lower edge of the bin", "phot.flux.density;stat.min"),
+    "flux_hi": (u.Jy, "Upper edge of the bin", "phot.flux.density;stat.max"),
+    "n_sources": (None, "Rows whose deboosted flux is in the bin", "meta.number"),
+    "reliability": (None, "Their mean reliability", "stat.probability"),
+    "completeness": (None, "Share of the bin's sources that are listed", "stat.probability"),
+    "effective_area": (u.deg**2, "Area times rows expected for each source", "phys.angArea"),
+    "dnds": (_DNDS, "Differential counts dN/dS at flux", "src.density"),
+    "dnds_lo": (_DNDS, "Lower end of the 68 % Poisson interval", "src.density;stat.min"),
+    "dnds_hi": (_DNDS, "Upper end of the 68 % Poisson interval", "src.density;stat.max"),
+    "euclidean": (_EUCLIDEAN, "S^2.5 dN/dS", "src.density"),
+    "euclidean_lo": (_EUCLIDEAN, "S^2.5 dnds_lo", "src.density;stat.min"),
+    "euclidean_hi": (_EUCLIDEAN, "S^2.5 dnds_hi", "src.density;stat.max"),
+}
+
+
+def number_counts(
+    table: Table, bins: u.Quantity | None = None, *, kind: str | None = None
+) -> QTable:
+    """Return the number counts of a list, with Poisson errors.
+
+    In each bin of deboosted flux, dN/dS = Σ R / (A ΔS). R is a row's reliability, and A the
+    searched area weighted by the chance that a source there is listed in this bin.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        A finder's or a survey's whole table, in Jy. It is passed to `deboost` if it has not been.
+    bins : `~astropy.units.Quantity`, optional
+        The edges, as flux densities. By default there are five bins a decade, from the flux at
+        which half of the sources are found.
+    kind : {"radio", "dusty"}, optional
+        Which of an `AutoStarFinder`'s sources to count; by default the commonest. The kinds are
+        found to different depths, so they are counted apart.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each bin, with ``flux`` (Jy), ``dnds`` (1 / (Jy sr)), ``euclidean``, which is
+        S^2.5 dN/dS, their 68 % intervals (``_lo``, ``_hi``) and the corrections.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import wmf_photutils as wmf
+    >>> field = wmf.simulate_field(seed=0, shape=128)
+    >>> field = wmf.inject_sources(field, field.wcs.pixel_to_world([40, 90], [50, 80]), 3 * u.Jy)
+    >>> wmf.number_counts(wmf.WMFStarFinder()(field), [1, 2, 4] * u.Jy)["n_sources"].tolist()
+    [0, 2]
+    """
+    peaks = PeakList.of(table)
+    _check(table, peaks)
+    if not {"flux_deboosted", "reliability"} <= set(table.colnames) or (
+        "deboosting" not in table.meta
+    ):
+        table = deboost(table)
+    record = table.meta["deboosting"]
+    if reason := record.get("not_deboosted"):
+        raise InputError(f"these sources cannot be counted by flux: {reason}")
+    kind = _chosen_kind(peaks, kind)
+    flux, reliability = numbers(table, "flux_deboosted", u.Jy), numbers(table, "reliability")
+    rows = (peaks.kind == kind) & np.isfinite(flux + reliability)
+    flux, reliability = flux[rows], reliability[rows]
+    prior = Counts(*(np.array(record["counts"][kind][key]) for key in ("flux", "dnds")))
+    selection = _Selection(peaks[rows], prior, _limit(peaks))
+
+    edges = _default_edges(selection.half_complete, flux) if bins is None else _checked(bins)
+    middles = np.sqrt(edges[1:] * edges[:-1])
+    n_rows, n_real = (np.histogram(flux, edges, weights=one)[0] for one in (None, reliability))
+    in_bins = -np.diff(prior.above(edges))
+    area = peaks.area * selection.rows_in(edges) / in_bins
+    # The width that turns a number into dN/dS at the middle, for counts of the prior's slope.
+    width = in_bins / np.exp(prior.log_density(middles))
+    per_source = 1 / np.where(area > 0, area * width, np.nan)
+    mean_reliability = n_real / np.where(n_rows > 0, n_rows, np.nan)
+    # The false rows are taken off as a mean, so all the rows' scatter stays.
+    low, high = poisson_conf_interval(n_rows, "frequentist-confidence") - (n_rows - n_real)
+    columns = {
+        "flux": middles,
+        "flux_lo": edges[:-1],
+        "flux_hi": edges[1:],
+        "n_sources": n_rows,
+        "reliability": mean_reliability,
+        "completeness": selection.completeness_in(edges),
+        "effective_area": (area * u.sr).to_value(u.deg**2),
+    }
+    for end, number in (("", n_real), ("_lo", np.maximum(low, 0)), ("_hi", high)):
+        columns[f"dnds{end}"] = number * per_source
+        columns[f"euclidean{end}"] = number * per_source * middles**2.5
+
+    kept = ("version", "inputs", "filter", "reference_frequency_ghz", "area_deg2", "deboosting")
+    meta = {key: table.meta[key] for key in kept if key in table.meta}
+    counts = QTable(meta=meta | {"kind": kind, "half_complete_jy": selection.half_complete})
+    for name, (unit, about, ucd) in _COLUMNS.items():
+        put_column(
+            counts, name, columns[name], unit, about, ucd, "d" if name[:2] == "n_" else ".4g"
+        )
+    return counts
+
+
+class _Selection:
+    """How the sources of the prior become rows, in equal shares of the area with their own noise.
+
+    Parameters
+    ----------
+    limit
+        The list's threshold: a flux if it is cut in flux, and otherwise an S/N.
+    """
+
+    def __init__(self, peaks: PeakList, prior: Counts, limit: float) -> None:
+        self._prior, self._element = prior, peaks.element
+        self._doubt = float(np.median(peaks.doubt))
+        # The quantiles are of the filter's own flux. The rows tell the scale of the table's, but
+        # crowd where the noise is low.
+        noise = np.array(peaks.meta["noise_quantiles"])
+        typical = np.median(peaks.noise)
+        crowding = np.ones(len(noise)) if peaks.on_flux else noise ** (1 - prior.slope(5 * typical))
+        median = np.interp(0.5, (np.cumsum(crowding) - crowding / 2) / crowding.sum(), noise)
+        self._noise = noise * typical / median
+        self._least_snr = limit / self._noise if peaks.on_flux else np.full(len(noise), limit)
+        self._least_flux = self._noise * at_true_position(self._least_snr)
+        trials = np.geomspace(self._noise[0] / 10, 10 * limit * max(self._noise[-1], 1), 2000)
+        self.half_complete = float(
+            np.interp(_LEAST_COMPLETENESS, self._completeness(trials), trials)
+        )
+
+    def _completeness(self, flux: NDArray) -> NDArray:
+        true = stabilised(flux[..., None], self._noise, self._doubt)
+        return ndtr(true - stabilised(self._least_flux, self._noise, self._doubt)).mean(axis=-1)
+
+    def completeness_in(self, edges: NDArray) -> NDArray:
+        """Return the share of each bin's sources that are listed, in whatever bin."""
+        shares = (np.arange(32)[:, None] + 0.5) / 32
+        flux = edges[:-1] * (edges[1:] / edges[:-1]) ** shares
+        weights = flux * np.exp(self._prior.log_density(flux))
+        return np.average(self._completeness(flux), axis=0, weights=weights)
+
+    def rows_in(self, edges: NDArray) -> NDArray:
+        """Return how many true rows for each sr have their deboosted flux in each bin."""
+        below = np.zeros(len(edges))
+        for noise, least in zip(self._noise, self._least_flux, strict=True):
+            flux = np.geomspace(max(least, noise / 10), 3 * max(edges[-1], least, 10 * noise), 400)
+            same = np.ones(len(flux))
+            percentiles, evidence = posterior(
+                flux, noise * same, self._doubt * same, self._prior, self._element
+            )
+            each = np.exp(evidence) * flux
+            steps = np.sqrt(each[1:] * each[:-1]) * np.diff(np.log(flux))
+            below += np.interp(np.log(edges), np.log(percentiles[1]), np.append(0, steps.cumsum()))
+        return np.diff(below) / len(self._noise)
+
+
+def _check(table: Table, peaks: PeakList) -> None:
+    if peaks.forced:
+        raise InputError(
+            "sources at given positions are no sample of the sky; count a blind search"
+        )
+    for key in ("area_deg2", "snr_threshold", "noise_quantiles", "expected_false"):
+        if table.meta.get(key) is None or (key == "area_deg2" and not table.meta[key] > 0):
+            raise InputError(
+                f"the table's meta has no {key}, which counts need; search the maps again with "
+                "this release, and store the table with write_sources"
+            )
+    if peaks.unit != u.Jy:
+        raise InputError(
+            f"counts need fluxes in Jy, not in '{peaks.unit}'; give the maps a unit, frequencies "
+            "and beams"
+        )
+    if not np.isfinite(peaks.noise).any():
+        raise InputError(
+            "the list has no sources to count; lower the threshold, or search more sky"
+        )
+    warn_of_missing_rows(table, "its counts are too low; mask the maps instead of choosing rows")
+    flags = np.asarray(table["flags"]) if "flags" in table.colnames else 0
+    if in_plane := np.count_nonzero(flags & SourceFlags.GALACTIC_PLANE.value):
+        warnings.warn(
+            f"{in_plane} of the rows lie in the Galactic plane, and are counted too; for "
+            f"extragalactic counts search with {option('min_latitude')}",
+            AstropyUserWarning,
+            stacklevel=3,
+        )
+
+
+def _chosen_kind(peaks: PeakList, kind: str | None) -> str:
+    kinds, sizes = np.unique(peaks.kind[np.isfinite(peaks.noise)], return_counts=True)
+    if kind is None:
+        return str(kinds[sizes.argmax()])
+    if kind not in kinds:
+        have = "only AutoStarFinder's lists" if ALL in kinds else f"it has {', '.join(kinds)}"
+        have += " are complete for each kind" * (ALL in kinds)
+        raise InputError(f"{option('kind')} {kind!r} cannot be counted in this list: {have}")
+    return kind
+
+
+def _limit(peaks: PeakList) -> float:
+    """Return the list's threshold, which is its last row if it was cut to the brightest."""
+    if peaks.on_flux:
+        return float(peaks.settings.get("min_flux") or np.nanmin(peaks.flux))
+    if not peaks.is_cut:
+        return float(peaks.meta["snr_threshold"])
+    least = float(np.nanmin(peaks.snr))
+    warnings.warn(
+        f"the list lacks its faint end, and is counted as if its threshold were S/N {least:.3g}",
+        AstropyUserWarning,
+        stacklevel=3,
+    )
+    return least
+
+
+def _default_edges(first: float, flux: NDArray) -> NDArray:
+    n_bins = int(_BINS_A_DECADE * np.log10(max(flux.max() / first, 1))) + 1
+    return first * 10 ** (np.arange(n_bins + 1) / _BINS_A_DECADE)
+
+
+def _checked(bins: Any) -> NDArray:
+    in_jansky = isinstance(bins, u.Quantity) and bins.unit.is_equivalent(u.Jy)
+    edges = bins.to_value(u.Jy) if in_jansky else np.zeros(0)
+    is_list = np.ndim(edges) == 1 and len(edges) > 1 and np.isfinite(edges).all()
+    if not is_list or np.any(np.diff(edges, prepend=0) <= 0):
+        raise InputError(f"{option('bins')} takes two or more rising, positive flux densities")
+    return edges

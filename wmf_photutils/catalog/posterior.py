@@ -1,0 +1,123 @@
+"""The true flux of a peak, given the counts of sources (Crawford et al. 2010, ApJ 718, 513)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+#: In units of the noise. A peak with nothing brighter beneath it counts as noise, not as a source.
+FAINTEST = 1.0
+_PERCENTILES = (0.16, 0.5, 0.84)
+# The posterior is summed over this many steps, from so many errors below to above the peak.
+_STEPS, _BELOW, _ABOVE = 120, 8, 5
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Counts:
+    """dN/dS for each sr: power laws between nodes, which go on beyond the first and the last."""
+
+    flux: NDArray
+    dnds: NDArray
+
+    @classmethod
+    def power_law(cls, slope: float, flux: float = 1.0, dnds: float = 1.0) -> Self:
+        """Return dN/dS ∝ S^−slope, which is `dnds` at `flux`."""
+        return cls(flux * np.array([1.0, 10.0]), dnds * np.array([1.0, 10.0**-slope]))
+
+    @property
+    def slopes(self) -> NDArray:
+        """−d ln(dN/dS) / d ln S between the nodes."""
+        return -np.diff(np.log(self.dnds)) / np.diff(np.log(self.flux))
+
+    def slope(self, flux: NDArray | float) -> NDArray:
+        """Return the slope at `flux`."""
+        return self.slopes[self._segment(flux)]
+
+    def log_density(self, flux: NDArray) -> NDArray:
+        """Return ln dN/dS."""
+        segment = self._segment(flux)
+        return np.log(self.dnds[segment]) - self.slopes[segment] * np.log(flux / self.flux[segment])
+
+    def above(self, flux: NDArray) -> NDArray:
+        """Return N(>S), up to a million times the last node."""
+        decades = np.log10([np.min(flux, initial=self.flux[0]), 1e6 * self.flux[-1]])
+        grid = np.logspace(decades[0], decades[1], 1500)
+        middles = np.sqrt(grid[1:] * grid[:-1])
+        in_steps = np.exp(self.log_density(middles)) * np.diff(grid)
+        return np.exp(np.interp(np.log(flux), np.log(grid[:-1]), _log_sum_from_end(in_steps)))
+
+    def _segment(self, flux: NDArray | float) -> NDArray:
+        return np.searchsorted(self.flux[1:-1], flux)
+
+
+def _log_sum_from_end(values: NDArray) -> NDArray:
+    return np.log(np.cumsum(values[::-1])[::-1] + 1e-300)
+
+
+def at_true_position(snr: NDArray) -> NDArray:
+    """Return a peak's S/N without what fitting its position adds: √((S/N)² − 2)."""
+    return np.sqrt(np.maximum(snr**2 - 2, 0))
+
+
+def stabilised(flux: NDArray, noise: NDArray, doubt: NDArray | float) -> NDArray:
+    """Return t = asinh(κS/σ)/κ, which has unit error if that of S is √(σ² + κ²S²).
+
+    So a flux is Gaussian where the noise σ leads, and log-normal where the doubt κ does.
+    """
+    doubt = np.maximum(doubt, 1e-9)
+    return np.arcsinh(doubt * flux / noise) / doubt
+
+
+def posterior(
+    flux: NDArray, noise: NDArray, doubt: NDArray, counts: Counts, element: float = 0.0
+) -> tuple[NDArray, NDArray]:
+    """Return the true fluxes' 16th, 50th and 84th percentiles (3, row), and ln of the evidence.
+
+    The prior is that of the brightest source in a solid angle Ω, the `element`:
+    dN/dS · exp(−Ω N(>S)). The evidence is the number of sources for each sr and for each unit of
+    measured flux.
+    """
+    percentiles, evidence = np.empty((3, len(flux))), np.empty(len(flux))
+    for start in range(0, len(flux), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        columns = (values[rows, None] for values in (flux, noise, np.maximum(doubt, 1e-9)))
+        percentiles[:, rows], evidence[rows] = _posterior(counts, element, *columns)
+    return percentiles, evidence
+
+
+def _posterior(
+    counts: Counts, element: float, flux: NDArray, noise: NDArray, doubt: NDArray
+) -> tuple[NDArray, NDArray]:
+    measured, floor = stabilised(flux, noise, doubt), stabilised(FAINTEST * noise, noise, doubt)
+    first = np.maximum(measured - _BELOW, floor)
+    step = (np.maximum(measured, floor) + _ABOVE - first) / _STEPS
+    middles = first + step * (np.arange(_STEPS) + 0.5)
+    true = noise * np.sinh(doubt * middles) / doubt
+
+    log_prior = counts.log_density(true) - (element * counts.above(true) if element else 0)
+    log_likelihood = -((measured - middles) ** 2) / 2 - np.log(2 * np.pi) / 2
+    # dS/dt of the true flux, over that of the measured one.
+    stretch = np.hypot(noise, doubt * true) / np.hypot(noise, doubt * flux)
+    log_weights = log_prior + log_likelihood + np.log(step * stretch)
+    evidence = logsumexp(log_weights, axis=1, keepdims=True)
+
+    weights = np.exp(log_weights - evidence)
+    before = np.cumsum(weights, axis=1) - weights
+    # Each step counts by the share of its weight that lies below the percentile.
+    steps = [
+        np.clip((level - before) / (weights + 1e-300), 0, 1).sum(axis=1, keepdims=True)
+        for level in _PERCENTILES
+    ]
+    percentiles = noise * np.sinh(doubt * (first + step * np.array(steps))) / doubt
+    return percentiles[:, :, 0], evidence[:, 0]
+
+
+def log_peak_density(snr: NDArray, slope: float, crowding: float = 0.0) -> NDArray:
+    """Return ln of the density in S/N of the peaks of sources, for dN/ds = s^−slope in true S/N."""
+    true = at_true_position(snr)
+    ones = np.ones(len(snr))
+    evidence = posterior(true, ones, 0 * ones, Counts.power_law(slope), crowding)[1]
+    return evidence + np.log(snr / np.maximum(true, 1))

@@ -1,0 +1,58 @@
+"""Count the sources of a search by flux, corrected for completeness, reliability and area."""
+
+import argparse
+from pathlib import Path
+
+from ...atomic import atomic_folder, refuse_existing
+from ...errors import InputError
+from ..summary import print_table
+from ..table_options import add_format_argument
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_argument
+    add("result", type=Path, metavar="DIR", help="a folder that wmf detect wrote, or its table")
+    add("--bins", type=float, nargs="+", metavar="JY", help="edges (default: five bins a decade)")
+    add(
+        "--kind",
+        choices=["radio", "dusty"],
+        help="which sources of --filter auto to count (default: the commonest)",
+    )
+    add_format_argument(parser)
+    add("--output", type=Path, metavar="FOLDER", help="for the counts (default: beside the table)")
+    add("--overwrite", action="store_true", help="replace earlier counts")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Count, write and summarise."""
+    path = args.result / "sources.ecsv" if args.result.is_dir() else args.result
+    if not path.is_file():
+        raise InputError(f"{path} does not exist; name the --output folder of wmf detect")
+    output = args.output or path.parent
+    names = f"counts.{args.format}", "counts.png"
+    refuse_existing((output / name for name in names), overwrite=args.overwrite)
+
+    import astropy.units as u
+    from matplotlib.figure import Figure
+
+    from ...catalog.counts import number_counts
+    from ...catalog.deboost import deboosting_in_words
+    from ...output.source_files import read_sources, write_sources
+    from ...plots.counts import plot_counts
+
+    bins = None if args.bins is None else args.bins * u.Jy
+    counts = number_counts(read_sources(path), bins, kind=args.kind)
+    plot_counts(counts, (figure := Figure(layout="constrained")).subplots())
+    with atomic_folder(output, overwrite=args.overwrite) as folder:
+        write_sources(counts, folder / names[0])
+        figure.savefig(folder / names[1], dpi=120)
+    meta = counts.meta
+    print(
+        f"Counts of {meta['kind']} sources in {meta['area_deg2']:,.1f} square degrees. Half of "
+        f"those of {meta['half_complete_jy']:.3g} Jy are found."
+    )
+    shown = ["flux", "n_sources", "completeness", "euclidean", "euclidean_lo", "euclidean_hi"]
+    print_table(counts, shown, None)
+    print("\n".join(deboosting_in_words(meta["deboosting"])))
+    print(f"Results are in {output}: {' and '.join(names)}.")

@@ -1,0 +1,114 @@
+"""A spectral index from a table's own bands, and the class radio or dusty."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.table import QTable
+from numpy.typing import NDArray
+
+from ..detection.targets import DUST_SHOWS_GHZ
+from ..engine.colours import BAND_SCATTER
+from ..instruments.bands import Band, colour_corrections
+from ..instruments.spectra import PowerLaw
+from ..tables.described import put_column
+
+INDEX_COLUMNS = ("band_index", "band_index_err")
+_KIND = "Kind of source by band_index: radio or dusty"
+_TRIALS = np.arange(-5, 7.01, 0.25)
+# Synchrotron sources lie near -0.6 and dusty ones near 3.5; few lie near this.
+_DIVIDE = 1.5
+# GHz. Bands above this pass the peak of distant dust, whose index then looks like a radio one.
+_RADIO_SHOWS_GHZ = 300
+# A claim needs this much χ² in its favour: two standard deviations.
+_SURE = 4.0
+_LEAST_SNR, _LARGEST_ERROR = 3, 1
+
+
+def add_band_index(
+    table: QTable, bands: Sequence[Band], flux: NDArray, covariance: NDArray
+) -> None:
+    """Put ``band_index`` and its error into `table`, and ``kind`` unless it has another's."""
+    own_kind = "kind" not in table.colnames or table["kind"].info.description == _KIND
+    names = [*INDEX_COLUMNS, *["kind"] * own_kind]
+    # A cluster's spectrum changes sign, and is no power law.
+    if len({band.ghz for band in bands}) < 2 or "y0" in table.colnames:
+        table.remove_columns([name for name in names if name in table.colnames])
+        return
+    index, error, dustiness = np.full((3, len(flux)), np.nan)
+    variance = np.diagonal(covariance, axis1=1, axis2=2)
+    rows = np.isfinite(flux + covariance.sum(axis=2)).all(axis=1) & (variance > 0).all(axis=1)
+    index[rows], error[rows], dustiness[rows] = fit_power_laws(bands, flux[rows], covariance[rows])
+    about = "Index of a power law through the bands' fluxes, S ~ nu^index"
+    put_column(table, "band_index", index, None, about, "spect.index", ".2f")
+    about = "Standard error of band_index"
+    put_column(table, "band_index_err", error, None, about, "stat.error;spect.index", ".2f")
+    if own_kind:
+        radio = (dustiness < -_SURE) & (bands[0].ghz < _RADIO_SHOWS_GHZ)
+        dusty = (dustiness > _SURE) & (bands[-1].ghz > DUST_SHOWS_GHZ)
+        kind = np.select([radio, dusty], ["radio", "dusty"], "")
+        put_column(table, "kind", kind, None, _KIND, "src.class", None)
+
+
+def fit_power_laws(
+    bands: Sequence[Band], flux: NDArray, covariance: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return indices, their errors, and the χ² by which an index above 1.5 beats one below.
+
+    The fit minimises χ² = (f − A m)ᵀ C⁻¹ (f − A m), m being what the bands would quote for ν^α.
+    Each band may be off by `BAND_SCATTER`. What the data do not support is NaN.
+    """
+    scatter = (BAND_SCATTER * flux)[:, :, None] ** 2 * np.eye(len(bands))
+    weights = np.linalg.inv(covariance + scatter)
+    weighed = np.einsum("sbc,sc->sb", weights, flux)
+    constant, linear, quadratic = _log_quoted(bands)
+
+    def quoted(index: NDArray) -> NDArray:
+        return np.exp(constant + linear * index[:, None] + quadratic * index[:, None] ** 2)
+
+    def product(one: NDArray, other: NDArray) -> NDArray:
+        return np.einsum("sb,sbc,sc->s", one, weights, other)
+
+    # What the best positive amplitude takes off χ², (source, trial).
+    shapes = quoted(_TRIALS)
+    norms = np.tensordot(weights, shapes[:, :, None] * shapes[:, None, :], ([1, 2], [1, 2]))
+    gains = np.maximum(weighed @ shapes.T, 0) ** 2 / norms
+
+    index = _TRIALS[gains.argmax(axis=1)]
+    for _ in range(4):
+        shape = quoted(index)
+        norm, overlap = product(shape, shape), np.sum(weighed * shape, axis=1)
+        slope = shape * (linear + 2 * quadratic * index[:, None])
+        slope -= shape * (product(shape, slope) / norm)[:, None]
+        amplitude = overlap / norm
+        information = amplitude**2 * product(slope, slope) + 1e-12
+        step = amplitude * np.sum(weighed * slope, axis=1) / information
+        index = index + np.clip(step, -0.125, 0.125)
+    gain = amplitude * overlap
+
+    # A spectrum that is no power law has a less certain index, by √(χ²/dof) (Birge's ratio).
+    chi2 = np.sum(weighed * flux, axis=1) - gain
+    misfit = np.maximum(chi2 / max(len(bands) - 2, 1), 1)
+    # For a faint source χ² is no parabola, and the error must reach to all that it allows.
+    allowed = gain[:, None] - gains < _SURE * misfit[:, None]
+    reach = np.max(np.abs(_TRIALS - index[:, None]) * allowed, axis=1)
+    error = np.maximum(np.sqrt(misfit / information), reach / np.sqrt(_SURE))
+
+    seen = (amplitude > 0) & (gain > _LEAST_SNR**2 * misfit)
+    supported = seen & (error <= _LARGEST_ERROR) & ~allowed[:, 0] & ~allowed[:, -1]
+    supported &= (_TRIALS[0] < index) & (index < _TRIALS[-1])
+    above = np.maximum(gains[:, _TRIALS >= _DIVIDE].max(axis=1), gain * (index > _DIVIDE))
+    below = np.maximum(gains[:, _TRIALS <= _DIVIDE].max(axis=1), gain * (index < _DIVIDE))
+    return (
+        np.where(supported, index, np.nan),
+        np.where(supported, error, np.nan),
+        np.where(seen, (above - below) / misfit, np.nan),
+    )
+
+
+def _log_quoted(bands: Sequence[Band]) -> NDArray:
+    """Return the parabola in α, (term, band), of ln(the flux that a band quotes for ν^α)."""
+    log_ghz = np.log([band.ghz for band in bands])
+    indices = np.array([-1.0, 1.0, 3.5])
+    corrections = [colour_corrections(bands, PowerLaw(index)) for index in indices]
+    logs = np.outer(indices, log_ghz - log_ghz.mean()) - np.log(corrections)
+    return np.linalg.solve(np.vander(indices, increasing=True), logs)
