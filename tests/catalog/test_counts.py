@@ -33,6 +33,14 @@ def test_the_counts_put_in_come_back(slope, options):
     assert u.allclose(counts["euclidean"], counts["dnds"] * counts["flux"] ** 2.5)
 
 
+def test_the_papers_thresholds_count_as_a_threshold_in_flux():
+    table = drawn_list(0, above_1jy=200, min_flux=0.6)
+    expected = wmf.number_counts(table)
+    table.meta["settings"] = {"percentile": 98}
+    table["flux"][-1] *= -1
+    assert u.allclose(wmf.number_counts(table)["dnds"], expected["dnds"], rtol=0.01)
+
+
 def test_half_of_the_sources_at_the_first_edge_are_found():
     counts = wmf.number_counts(drawn_list(0, threshold=5, above_1jy=50))
     assert counts["flux_lo"][0].value == pytest.approx(0.1 * np.sqrt(5**2 - 2), rel=0.002)

@@ -17,7 +17,7 @@ from ..tables.columns import numbers
 from ..tables.described import put_column
 from .deboost import deboost
 from .peak_list import ALL, PeakList, warn_of_missing_rows
-from .posterior import Counts, at_true_position, posterior, stabilised
+from .posterior import FAINTEST, Counts, at_true_position, posterior, stabilised
 
 _BINS_A_DECADE = 5
 _LEAST_COMPLETENESS = 0.5
@@ -142,8 +142,8 @@ class _Selection:
         crowding = np.ones(len(noise)) if peaks.on_flux else noise ** (1 - prior.slope(5 * typical))
         median = np.interp(0.5, (np.cumsum(crowding) - crowding / 2) / crowding.sum(), noise)
         self._noise = noise * typical / median
-        self._least_snr = limit / self._noise if peaks.on_flux else np.full(len(noise), limit)
-        self._least_flux = self._noise * at_true_position(self._least_snr)
+        least_snr = limit / self._noise if peaks.on_flux else np.full(len(noise), limit)
+        self._least_flux = self._noise * np.maximum(at_true_position(least_snr), FAINTEST)
         trials = np.geomspace(self._noise[0] / 10, 10 * limit * max(self._noise[-1], 1), 2000)
         self.half_complete = float(
             np.interp(_LEAST_COMPLETENESS, self._completeness(trials), trials)
@@ -164,7 +164,7 @@ class _Selection:
         """Return how many true rows for each sr have their deboosted flux in each bin."""
         below = np.zeros(len(edges))
         for noise, least in zip(self._noise, self._least_flux, strict=True):
-            flux = np.geomspace(max(least, noise / 10), 3 * max(edges[-1], least, 10 * noise), 400)
+            flux = np.geomspace(least, 3 * max(edges[-1], least, 10 * noise), 400)
             same = np.ones(len(flux))
             percentiles, evidence = posterior(
                 flux, noise * same, self._doubt * same, self._prior, self._element
@@ -220,7 +220,10 @@ def _chosen_kind(peaks: PeakList, kind: str | None) -> str:
 def _limit(peaks: PeakList) -> float:
     """Return the list's threshold, which is its last row if it was cut to the brightest."""
     if peaks.on_flux:
-        return float(peaks.settings.get("min_flux") or np.nanmin(peaks.flux))
+        # The paper's thresholds cut the filter's own flux, which the table does not hold.
+        level = peaks.meta["snr_threshold"] * np.nanmedian(peaks.noise)
+        level = peaks.settings.get("min_flux", level)
+        return float(max(level, np.nanmin(peaks.flux)) if peaks.is_cut else level)
     if not peaks.is_cut:
         return float(peaks.meta["snr_threshold"])
     least = float(np.nanmin(peaks.snr))
