@@ -10,7 +10,7 @@ from scipy import fft
 
 from ..errors import InputError
 from ..filters import resampling
-from ..filters.grid import USABLE, Grid
+from ..filters.grid import USABLE, Grid, quick_length
 from ..filters.response import matrix_shapes
 from .footprint import Footprint
 from .variance_maps import NoisePattern, find_holes
@@ -86,7 +86,7 @@ class Field:
             )
         # Smoothed maps, which equal beams often are, need more room to wrap around.
         room = max((4 if geometry.equal_beams else 2.5) * self.fwhm, 8)
-        ny, nx = (n if rim else fft.next_fast_len(int(n + room), True) for n in self.extent)
+        ny, nx = (n if rim else quick_length(int(n + room)) for n in self.extent)
         # Equal beams cancel the CMB exactly, which is worth double precision.
         dtype = np.float64 if geometry.equal_beams else np.float32
         metric = geometry.metric * self.zoom / self.pixel

@@ -13,7 +13,9 @@ from .source_fit import SourceFit
 from .sources import Sources
 from .weigher import Weigher
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 30
+# How well the hidden share of a source is found, and the flux of one that is partly hidden.
+_SHARE_TOLERANCE, _FLUX_TOLERANCE = 0.005, 0.01
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ class GapFit:
             fill, step = unpack(vector)
             return np.append(gaps.guess(fill), groups.times(covariance, step))
 
-        negligible += self.fitter.negligible_chi2(sources).sum()
+        negligible += np.sum(
+            sources.variance + (_FLUX_TOLERANCE * self.fitter.nominal_snr(sources)) ** 2
+        )
         solution = conjugate_gradients(curvature, guess, np.append(pull, linear.slope), negligible)
         return None if solution is None else unpack(solution)
 
@@ -83,7 +87,7 @@ class GapFit:
             return gaps.values(weigh(gaps.modes(fill))) + gaps.prior @ fill
 
         pull = gaps.values(weigh(self.draw(probes, self.fitter.terms(probes))))
-        fill = conjugate_gradients(curvature, gaps.guess, pull, 0.01 * np.sqrt(len(probes)))
+        fill = conjugate_gradients(curvature, gaps.guess, pull, _SHARE_TOLERANCE * len(probes))
         if fill is None:
             return np.zeros(len(probes))
         mimicked = self.read(probes, weigh(gaps.modes(fill)))
@@ -107,7 +111,7 @@ def conjugate_gradients(
         # With a good guess, this is about the χ² that is still to be gained.
         left = np.vdot(slope, improved)
         # A large step is linearised anew anyway, so it need not be exact.
-        if not left > negligible + 1e-3 * gained:
+        if not left > negligible + 2e-3 * gained:
             return solution + 0.5 * improved if done else None
         direction = improved + left / previous * direction
         bent = curvature(direction)

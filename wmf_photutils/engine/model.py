@@ -25,7 +25,7 @@ RESPONSE_TOLERANCE = 0.03
 # Filtered sources further apart than this many of their FWHM overlap by a few per cent at most.
 _GROUP_REACH = 2.5
 # In FWHM of the widest beam. A gap hides next to nothing of a source that is further away.
-_GAP_REACH = 1.5
+_GAP_REACH = 1.25
 
 
 class SkyModel:
@@ -68,8 +68,9 @@ class SkyModel:
     def _start(self, rule: Rule, modes: NDArray, coverage: float) -> None:
         self.rule = rule
         self._gaps: tuple[float, Gaps] | None = None
+        gap = int(max(np.subtract(self.grid.shape, self.field.extent)))
         self.weigher = Weigher(
-            self.grid, self.response, rule, self.bank, modes, coverage, self.on_modes
+            self.grid, self.response, rule, self.bank, modes, coverage, self.on_modes, gap
         )
         self._adopt_noise()
 
@@ -91,6 +92,7 @@ class SkyModel:
         self.fitter = SourceFit(self.matched)
         self._weighted: NDArray | None = None
         self._pull_maps: dict[int, NDArray] = {}
+        self._visible: dict[tuple[float, float], float] = {}
 
     def subtract(self, sources: Sources) -> None:
         """Subtract `sources` in place of the present ones."""
@@ -180,16 +182,20 @@ class SkyModel:
         shapes = self.field.distortion(sources.positions).expected_shapes(variance)
         return replace(sources, shapes=shapes, expected_shapes=shapes.copy())
 
-    def fit(self, *, colours: bool = True) -> None:
-        """Fit the sources, and then the gaps together with the sources beside them."""
+    def fit(self, *, colours: bool = True, gaps: bool = True) -> None:
+        """Fit the sources, and then the `gaps` together with the sources beside them."""
         order, groups, priors = self.grouped(self.sources, colours=colours)
         better = self.fitter.improved(self.sources[order], groups, priors, self.pulls)
         if better is not None:
             self.subtract(better[np.argsort(order)])
-        if not self._fill.size:
-            return
+        if gaps and self._fill.size:
+            self._fit_gaps(order, groups, priors)
+
+    def _fit_gaps(self, order: NDArray, groups: Groups, priors: NDArray) -> None:
         sources, gap_fit = self.sources[order], self._gap_fit
-        near = groups.total(self._near_gap(sources.positions)) > 0
+        # Further from a gap, sources and fill hardly trade off, and fitting them in turn will do.
+        width = np.maximum(self.matched.resolution[sources.templates], self.field.fwhm / 2)
+        near = groups.total(self.field.footprint.gap_distance(sources.positions) < width) > 0
         sources, gaps = sources[near], gap_fit.gaps
         pull = -gaps.values(self.weighted) - gaps.prior @ self._fill
         # A fiftieth of a unit of χ² may be left for each beam along the gaps.
@@ -211,16 +217,19 @@ class SkyModel:
 
     def visibility(self, positions: NDArray, templates: NDArray) -> NDArray:
         """Return the share of the information on a source at each position that was observed."""
-        share, near = np.ones(len(positions)), self._near_gap(positions)
-        if near.any() and self._fill.size:
+        share = np.ones(len(positions))
+        distance = self.field.footprint.gap_distance(positions)
+        near = np.flatnonzero((distance < _GAP_REACH * self.field.fwhm) & (self._fill.size > 0))
+        # Band fluxes ask again for the places that the listing asked for.
+        keys = [(x, y) for x, y in positions[near].round(3).tolist()]
+        if not self._visible.keys() >= set(keys):
             unit_snr = (self.bank.amplitudes * self.matched.sigma[:, None])[templates[near]]
-            share[near] -= self._gap_fit.hidden_share(
+            hidden = self._gap_fit.hidden_share(
                 Sources.at(positions[near], templates[near], unit_snr)
             )
+            self._visible.update(zip(keys, 1 - hidden, strict=True))
+        share[near] = [self._visible[key] for key in keys]
         return np.clip(share, 1e-3, 1)
-
-    def _near_gap(self, positions: NDArray) -> NDArray:
-        return self.field.footprint.gap_distance(positions) < _GAP_REACH * self.field.fwhm
 
     @property
     def _gap_fit(self) -> GapFit:

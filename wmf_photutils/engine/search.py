@@ -14,8 +14,9 @@ _KEPT_SNR = 4.2
 _WORTH_A_ROUND = 6.0
 # The rings of a source this bright rise above the noise beyond its own group.
 _RINGS_FAR = 50.0
-# The changes in the flux error at which the noise counts as known, and as roughly known.
-_SETTLED, _ROUGHLY_SETTLED = 0.05, 0.2
+# The changes in the flux error at which the noise's spectra count as known, and as roughly known.
+# The level is measured apart, so what is left costs depth only by its square.
+_SETTLED, _ROUGHLY_SETTLED = 0.12, 0.25
 _MOST_ROUNDS = 12
 # In FWHM of a filtered source: nearer sources shape each other's fit, or are the same one.
 _NEIGHBOURING, _SAME_PLACE = 1.5, 0.5
@@ -37,9 +38,12 @@ class Search:
     def __init__(self, model: SkyModel) -> None:
         self._model, self._rounds = model, 0
         self._rejected = model.sources
-        model.fit()
+        # Only smoothed maps and holes leak enough power to spoil the noise before they are filled.
+        leaky = model.field.equal_beams or model.field.holes.any()
+        if leaky:
+            model.fit()
         self._change = model.measure_noise()
-        if self._change > _ROUGHLY_SETTLED:
+        if not leaky or self._change > _ROUGHLY_SETTLED:
             model.fit()
         self.appraisal = Appraisal(model)
 
@@ -75,12 +79,13 @@ class Search:
         sources.shapes[beside] = sources.expected_shapes[beside]
         new.variance[:] = 1
         model.subtract(sources[passed] + new)
-        model.fit()
         values = model.field.footprint.area / model.matched.patch_area.max()
-        if self._change > _SETTLED or np.sum(strengths**2) > _SETTLED * values:
+        noise_will_fall = self._change > _SETTLED or np.sum(strengths**2) > _SETTLED * values / 2
+        if noise_will_fall or np.any(strengths > _RINGS_FAR):
+            model.fit(gaps=False)
+        if noise_will_fall:
             self._change = model.measure_noise()
-        if self._change > _SETTLED or np.any(strengths > _RINGS_FAR):
-            model.fit()
+        model.fit()
         self.appraisal = Appraisal(model)
         return True
 

@@ -47,6 +47,7 @@ class NoisePattern:
     def __init__(self, relative: NDArray, extent: tuple[int, int], grid: Grid) -> None:
         self._relative = resampling.average(relative, extent)
         self._padding = [(0, n - m) for n, m in zip(grid.shape, extent, strict=True)]
+        self._patterns: dict[tuple[float, ...], NDArray] = {}
 
     def filtered(self, shares: NDArray, mean_k2: float) -> NDArray:
         """Return the relative variance under a filter that takes `shares` of it from the bands.
@@ -54,6 +55,10 @@ class NoisePattern:
         It is the pixels' own, smoothed by the square of the filter's kernel. A Gaussian kernel
         that passes a mean k² has a square of variance 1/(2k²).
         """
-        pattern = np.tensordot(shares.astype(np.float32), self._relative, axes=1)
-        pattern = ndimage.gaussian_filter(pattern, np.sqrt(0.5 / mean_k2), truncate=2.5)
-        return np.pad(pattern, self._padding, mode="edge")
+        # In coarse steps, so that later rounds find the pattern made.
+        key = (*shares.round(1).tolist(), round(2 * np.sqrt(0.5 / mean_k2)) / 2)
+        if key not in self._patterns:
+            pattern = np.tensordot(shares.astype(np.float32), self._relative, axes=1)
+            pattern = ndimage.gaussian_filter(pattern, np.sqrt(0.5 / mean_k2), truncate=2.5)
+            self._patterns[key] = np.pad(pattern, self._padding, mode="edge")
+        return self._patterns[key]

@@ -34,6 +34,8 @@ class Weigher:
     ----------
     modes, coverage
         Maps for a first measurement, and the share of the grid that they cover.
+    gap
+        As for `Lattice`.
 
     Attributes
     ----------
@@ -54,6 +56,7 @@ class Weigher:
         modes: NDArray,
         coverage: float,
         on_modes: ModeResponse,
+        gap: int = 0,
     ) -> None:
         self._grid, self.rule, self._bank = grid, rule, bank
         beams = on_modes.beams
@@ -65,7 +68,7 @@ class Weigher:
         else:
             basis = replace(basis, levels=np.sqrt(np.diag(rule.covariance)))
         self._channels = Channels(basis, beams)
-        self._lattice = Lattice(grid, response, basis, bank)
+        self._lattice = Lattice(grid, response, basis, bank, gap)
         self._design = None
         if not rule.follows_the_noise:
             ring_beams = beams[:, grid.ring_size // 2 :: grid.ring_size].astype(float)

@@ -1,11 +1,23 @@
 """The periodic grid on which filters work, and its Fourier modes in order of wavenumber."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
 #: The share of the Nyquist frequency that is used. Beyond it a sub-pixel shift is ill defined.
 USABLE = 0.9
+# Pixels. A survey's tiles are smaller, and are themselves the parallel work.
+_WORTH_THREADS = 500**2
+
+
+def quick_length(least: int) -> int:
+    """Return the next length that transforms quickly. Factors of 7 and 11 are slow if repeated."""
+    length = fft.next_fast_len(least)
+    while not length % 49 or not length % 121:
+        length = fft.next_fast_len(length + 1)
+    return length
 
 
 class Grid:
@@ -61,17 +73,22 @@ class Grid:
 
         coefficients_in_ring = 1 if keep_mean else max(int(np.sqrt(len(index)) / 3), 1)
         self.n_rings = len(index) // coefficients_in_ring
-        self._index = index[: self.n_rings * coefficients_in_ring]
+        index = index[: self.n_rings * coefficients_in_ring]
+        width = shape[1] // 2 + 1
+        self._index = index + index // len(self.qx) * (width - len(self.qx))
+        self._places = np.full(shape[0] * width, len(index))
+        self._places[self._index] = np.arange(len(index))
+        self._workers = -1 if self.size > _WORTH_THREADS else 1
         #: The wavenumbers of the Fourier coefficients, along the sky's axes and in all.
-        self.kx, self.ky, self.k = (values.ravel()[self._index] for values in (kx, ky, k))
+        self.kx, self.ky, self.k = (values.ravel()[index] for values in (kx, ky, k))
         #: The mean wavenumber of each ring, and the number of modes in it.
         self.ring_k = self.k.reshape(self.n_rings, -1).mean(axis=1, dtype=float)
         self.ring_size = 2 * coefficients_in_ring
 
     def forward(self, maps: NDArray) -> NDArray:
         """Return the modes of maps."""
-        rows = fft.rfft(maps.astype(self.dtype, copy=False))[..., : len(self.qx)]
-        plane = fft.fft(rows, axis=-2, overwrite_x=True)
+        plane = fft.rfft(maps.astype(self.dtype, copy=False), workers=self._workers)
+        self._along_y(fft.fft, plane)
         return plane.reshape(*maps.shape[:-2], -1).take(self._index, axis=-1).view(self.dtype)
 
     def inverse(self, modes: NDArray, oversample: int = 1) -> NDArray:
@@ -82,29 +99,40 @@ class Grid:
     def to_maps(self, coefficients: NDArray, oversample: int = 1) -> NDArray:
         """Return the maps that have one given value for each Fourier coefficient."""
         ny, nx = self.shape
-        plane = self.to_plane(coefficients.astype(self._complex, copy=False))
+        plane = self._to_plane(coefficients)
         if oversample > 1:
-            half = (ny + 1) // 2
-            padded = np.zeros((*plane.shape[:-2], ny * oversample, len(self.qx)), plane.dtype)
-            padded[..., :half, :] = plane[..., :half, :] * oversample**2
-            padded[..., half - ny :, :] = plane[..., half:, :] * oversample**2
+            half, width = (ny + 1) // 2, plane.shape[-1]
+            padded = np.zeros(
+                (*plane.shape[:-2], ny * oversample, nx * oversample // 2 + 1), plane.dtype
+            )
+            padded[..., :half, :width] = plane[..., :half, :] * oversample**2
+            padded[..., half - ny :, :width] = plane[..., half:, :] * oversample**2
             plane = padded
-        return fft.irfft(fft.ifft(plane, axis=-2, overwrite_x=True), nx * oversample)
+        self._along_y(fft.ifft, plane)
+        return fft.irfft(plane, nx * oversample, workers=self._workers)
 
-    def to_plane(self, coefficients: NDArray) -> NDArray:
-        """Return Fourier coefficients in their places on the half plane (qy, qx)."""
+    def _along_y(self, transform: Callable[..., NDArray], plane: NDArray) -> None:
+        """Transform the columns that hold modes, in place."""
+        columns = plane[..., : len(self.qx)]
+        result = transform(columns, axis=-2, overwrite_x=True, workers=self._workers)
+        if not np.may_share_memory(result, plane):
+            columns[:] = result
+
+    def _to_plane(self, coefficients: NDArray) -> NDArray:
+        """Return Fourier coefficients in their places on the half plane."""
         leading = coefficients.shape[:-1]
-        plane = np.zeros((*leading, self.shape[0], len(self.qx)), coefficients.dtype)
-        rows = plane.reshape(-1, self.shape[0] * len(self.qx))
-        for row, values in zip(rows, coefficients.reshape(len(rows), -1), strict=True):
-            row[self._index] = values
-        negative = np.flatnonzero(self.qy < 0)
-        plane[..., negative, 0] = plane[..., self.shape[0] - negative, 0].conj()
+        # Gathering is quicker than scattering, so the unused places take a 0 from the end.
+        padded = np.zeros((*leading, coefficients.shape[-1] + 1), self._complex)
+        padded[..., :-1] = coefficients
+        plane = padded.take(self._places, axis=-1, mode="clip").reshape(*leading, self.shape[0], -1)
+        positive = (self.shape[0] - 1) // 2
+        plane[..., : -positive - 1 : -1, 0] = plane[..., 1 : positive + 1, 0].conj()
         return plane
 
-    def from_plane(self, plane: NDArray) -> NDArray:
-        """Return a real function on the half plane (qy, qx) at each Fourier coefficient."""
-        return plane.ravel()[self._index]
+    def outer(self, along_y: NDArray, along_x: NDArray) -> NDArray:
+        """Return the product of functions of `qy` and of `qx`, at each Fourier coefficient."""
+        rows, columns = np.divmod(self._index, self.shape[1] // 2 + 1)
+        return along_y[rows] * along_x[columns]
 
     def on_modes(self, values: NDArray) -> NDArray:
         """Return a real factor on each Fourier coefficient as a factor on each mode."""

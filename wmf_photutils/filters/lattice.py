@@ -26,13 +26,17 @@ class Lattice:
     ----------
     field
         The grid of the field.
+    gap
+        The width of the strips beyond the field's edges, which the lattice must span.
     """
 
-    def __init__(self, field: Grid, response: Response, basis: Basis, bank: Bank) -> None:
+    def __init__(
+        self, field: Grid, response: Response, basis: Basis, bank: Bank, gap: int = 0
+    ) -> None:
         #: The variance σ² of each profile as each band sees it, (profile, band).
         self.variances = np.array([response.variances(one(response.k)) for one in bank.profiles])
         reach = max(_REACH * np.sqrt(8 * np.log(2) * self.variances.max()), _LEAST_REACH)
-        side = fft.next_fast_len(int(2 * reach), True)
+        side = fft.next_fast_len(int(reach + max(reach, gap)), True)
         shape = min(side, field.shape[0]), min(side, field.shape[1])
         self._response = response
         self._stretched: dict[float, NDArray] = {}

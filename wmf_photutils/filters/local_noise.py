@@ -1,9 +1,12 @@
 """The level of a filtered map's noise, as it varies over the field."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .cells import Cells, SmoothMap
 
@@ -18,6 +21,7 @@ _MEDIAN_SQUARE = 0.45494
 _OUTLIER = 3.5
 # What a source's fit takes from the noise: a flux, a position and a little of its shape.
 _VALUES_PER_FIT = 3.0
+_SETTLED_SHARE, _MOST_DENSE_NODES = 0.002, 100
 
 
 def shrinkage(chi2_per_dof: NDArray | float) -> NDArray:
@@ -83,6 +87,8 @@ class LocalNoise:
         self, usable: NDArray, patch_area: float, fitted: NDArray, hint: SmoothMap | None
     ) -> None:
         self._usable = usable
+        # In steps of 2 %, so that most windows can be used again.
+        patch_area = float(np.exp(np.round(np.log(patch_area) * 50) / 50))
         self.cells = cells = Cells(usable.shape, max(round(1.5 * np.sqrt(patch_area)), 3))
         self._pixels = np.maximum(cells.sums(usable.astype(np.float32)), 1e-6)
         values = self._pixels / patch_area
@@ -128,11 +134,18 @@ class LocalNoise:
             steeper, own, scatter = self._trend.follow(mean, trend)
             trend = np.minimum(steeper, _CAP * trend)
             variance = trend * np.average(mean / trend, weights=self._values) + 1e-30
+            shares = []
             for window in self._windows:
-                ratio, more_own, more_scatter = window.follow(mean / variance)
-                variance, own, scatter = variance * ratio, own + more_own, scatter + more_scatter
-            if np.abs(variance / before - 1).max() < 0.25:
+                factor, kept = window.follow(mean / variance)
+                variance = variance * factor
+                shares.append(kept)
+            # Only where the level has moved far can the cap on the squares have been wrong.
+            if np.mean(np.abs(variance / before - 1) > 0.25) < _SETTLED_SHARE:
                 break
+        for window, kept in zip(self._windows, shares, strict=True):
+            if kept.any():
+                more_own, more_scatter = window.doubts(kept)
+                own, scatter = own + more_own, scatter + more_scatter
         return SmoothMap(np.array([variance, own, scatter]), self.cells.side)
 
 
@@ -176,30 +189,44 @@ class _Window:
     def __init__(self, values: NDArray, size: float, cells_per_value: float) -> None:
         sigma = np.sqrt(size * cells_per_value / (4 * np.pi))
         self._values = values
-        self._gather, self._spread = [], []
-        for length in values.shape:
-            n_nodes = int(np.clip(np.ceil(1.5 * length / sigma) + 1, 2, max(length, 2)))
-            nodes = np.linspace(0, max(length - 1, 1), n_nodes)
-            offset = np.abs(np.arange(length) - nodes[:, None])
-            self._gather.append(
-                (offset < 6 * sigma) * np.exp(-0.5 * np.minimum(offset / sigma, 6) ** 2)
-            )
-            self._spread.append(np.maximum(1 - offset / nodes[1], 0))
-        rows, columns = self._gather
-        self._total = rows @ values @ columns.T + 1e-3
-        self._variance = 2 * (rows**2 @ values @ columns.T**2 + 0.1) / self._total**2
+        axes = (_window_along(length, sigma) for length in values.shape)
+        self._gather, squared, self._spread = zip(*axes, strict=True)
+        self._total = _along_both(self._gather, values) + 1e-3
+        self._variance = 2 * (_along_both(squared, values) + 0.1) / self._total**2
         # A peak and its rings spread over part of the window, and miss its full weight.
         self._own = np.minimum(1 / self._total, 4 / size) / (1 + 12 / size)
         self._inside = self._total > 0.3 * self._total.max()
 
-    def follow(self, ratio: NDArray) -> NDArray:
-        """Return the factor by which the variance departs from 1, then as `_Trend.follow`."""
-        rows, columns = self._gather
-        mean = rows @ (ratio * self._values) @ columns.T / self._total
+    def follow(self, ratio: NDArray) -> tuple[NDArray | float, NDArray]:
+        """Return the factor by which the variance departs from 1, and the share of it kept."""
+        mean = _along_both(self._gather, ratio * self._values) / self._total
         chi2 = np.log(np.maximum(mean, 1e-6)) ** 2 / self._variance
         everywhere = shrinkage(np.minimum(chi2[self._inside], _OUTLIER**2).mean())
         kept = np.maximum(everywhere, shrinkage(chi2 / _OUTLIER**2))
         kept *= self._variance < 0.25
-        factor = np.maximum(1 + kept * (mean - 1), 1e-3)
-        rows, columns = self._spread
-        return rows.T @ np.array([factor, kept * self._own, kept * self._variance]) @ columns
+        if not kept.any():
+            return 1.0, kept
+        return _along_both(self._spread, np.maximum(1 + kept * (mean - 1), 1e-3)), kept
+
+    def doubts(self, kept: NDArray) -> tuple[NDArray, NDArray]:
+        """Return a peak's own weight in the factor, and the variance of the factor's logarithm."""
+        own, scatter = kept * self._own, kept * self._variance
+        return _along_both(self._spread, own), _along_both(self._spread, scatter)
+
+
+@lru_cache(maxsize=256)
+def _window_along(length: int, sigma: float) -> tuple[Any, Any, Any]:
+    """Return the matrices of a Gaussian at nodes, of its square, and of interpolation from them."""
+    n_nodes = int(np.clip(np.ceil(1.5 * length / sigma) + 1, 2, max(length, 2)))
+    nodes = np.linspace(0, max(length - 1, 1), n_nodes)
+    offset = np.abs(np.arange(length) - nodes[:, None])
+    gaussian = (offset < 4 * sigma) * np.exp(-0.5 * np.minimum(offset / sigma, 4) ** 2)
+    matrices = gaussian, gaussian**2, np.maximum(1 - offset / nodes[1], 0).T
+    # Sparse matrices keep the cost linear in the pixels.
+    form = sparse.csr_array if n_nodes > _MOST_DENSE_NODES else np.asarray
+    return form(matrices[0]), form(matrices[1]), form(matrices[2])
+
+
+def _along_both(matrices: tuple[Any, ...], image: NDArray) -> NDArray:
+    rows, columns = matrices
+    return (columns @ (rows @ image).T).T

@@ -31,7 +31,7 @@ def smoothing(q: NDArray) -> NDArray:
 
 def sharpening(grid: Grid) -> NDArray:
     """Return the factor on each Fourier coefficient that undoes the stamps' smoothing."""
-    return grid.from_plane(np.outer(1 / smoothing(grid.qy), 1 / smoothing(grid.qx)))
+    return grid.outer(1 / smoothing(grid.qy), 1 / smoothing(grid.qx))
 
 
 @cache
