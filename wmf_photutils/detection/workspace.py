@@ -39,8 +39,9 @@ _LEAST_FWHM = 1.1
 _HEADROOM = 1.1
 # A cliff in the spectrum is not sharp in a small field, so the filter stops this far up to it.
 _SHORT_OF_CLIFF = 0.93
-# A template may stand in for another whose sources lose only 2 % of their S/N under it.
-_STAND_IN = 0.98
+# A template may stand in for another whose sources lose at most 6 % of their S/N under it.
+# More templates would cost about as much, in the threshold that their false peaks call for.
+_STAND_IN = 0.94
 # A field must be this many times as wide as a template, to hold its filter and to show its noise.
 _LEAST_WIDTHS = 6
 

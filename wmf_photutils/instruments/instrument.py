@@ -3,13 +3,14 @@
 import os
 import re
 import tomllib
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 
 from ..errors import InputError, blaming
 from ..frames import parse_frame
@@ -41,6 +42,9 @@ class Instrument:
         The frame of its HEALPix maps, where the files do not say.
     unit : str, optional
         The unit of its maps, where they do not say.
+    nsides : dict, optional
+        For each band's name, the Nside of the HEALPix map from which all its maps are made. A flat
+        map that does not record its sampling then gets that map's pixel window with the beam.
 
     Examples
     --------
@@ -55,16 +59,29 @@ class Instrument:
     telescope: str | None = None
     frame: str | None = None
     unit: str | None = None
+    nsides: Mapping[str, int] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bands", tuple(self.bands))
         if not self.bands or any(band.frequency is None for band in self.bands):
             raise InputError("an instrument needs at least one band, each with a frequency")
         frequency_order(self.bands)
+        if not all(isinstance(nside, int) and nside > 0 for nside in self.nsides.values()):
+            raise InputError("an nside must be a positive whole number, such as 2048")
         if self.frame is not None:
             object.__setattr__(self, "frame", parse_frame(self.frame))
         if self.unit is not None:
             parse_unit(self.unit)
+
+    def _flat_beam(self, band: Band) -> Beam:
+        """Return a band's beam with the pixel of its HEALPix map, which any cutout holds too."""
+        if band.name not in self.nsides:
+            return band.beam
+        # A box's variance is a twelfth of its side squared; HEALPix's rhombi have 9 % more.
+        variance = 1.09 * np.pi / (3 * self.nsides[band.name] ** 2) / 12
+        if isinstance(band.beam, GaussianBeam):
+            return GaussianBeam(np.hypot(band.beam.fwhm, np.sqrt(8 * np.log(2) * variance) * u.rad))
+        return band.beam.smoothed(lambda ell: np.exp(-0.5 * variance * ell**2))
 
     @classmethod
     def load(cls, name_or_path: "str | os.PathLike[str] | Instrument") -> "Instrument":
@@ -104,7 +121,9 @@ def _read(path: Path) -> Instrument:
         if not all(isinstance(value, str) for value in table.values()):
             raise InputError("name, telescope, frame and unit are text, in quotes")
         name = table.pop("name", path.stem)
-        return Instrument(name, [_band(*item, path.parent) for item in bands.items()], **table)
+        listed = [_band(*item, path.parent) for item in bands.items()]
+        nsides = {band: keys["nside"] for band, keys in bands.items() if "nside" in keys}
+        return Instrument(name, listed, nsides=nsides, **table)
 
 
 def _check_keys(table: Any, known: tuple[str, ...]) -> None:
@@ -118,7 +137,7 @@ def _band(name: str, table: Any, folder: Path) -> Band:
     with blaming(f"band {name}"):
         if not BAND_NAME.fullmatch(name):
             raise InputError("a name goes into column names, so use only letters, digits and _")
-        _check_keys(table, ("frequency", *_BEAM_KEYS, *_BANDPASS_KEYS))
+        _check_keys(table, ("frequency", "nside", *_BEAM_KEYS, *_BANDPASS_KEYS))
         frequency = _quantity(table, "frequency", u.GHz)
         beam = _beam(table, folder)
         return Band(name, frequency, beam, bandpass=_bandpass(table, frequency, folder))

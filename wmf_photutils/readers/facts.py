@@ -125,7 +125,7 @@ def _find_beam(
     if instrument and band and instrument in given.instruments:
         if seen and seen.instrument.name == "wmap-1deg" and instrument.name == "wmap":
             layer.warn(f"it is named as a smoothed map; {smoothed} has its beam")
-        return Fact(band.beam, f"instrument {instrument.name}")
+        return _instruments_beam(layer, given, instrument, band)
     if stated := stated_beam(layer.header, lambda: pixel(layer)):
         return stated
     if not (seen and band):
@@ -136,7 +136,13 @@ def _find_beam(
             "it is a WMAP map, but nothing says whether it is smoothed; give "
             f"{option_set_to('instrument', 'wmap')} or {smoothed}",
         )
-    return Fact(band.beam, f"instrument {seen.instrument.name}")
+    return _instruments_beam(layer, given, seen.instrument, band)
+
+
+def _instruments_beam(layer: Layer, given: Given, instrument: Instrument, band: Band) -> Fact:
+    has_window = layer.is_healpix or given.parent_nside or "WMFLMAX" in layer.header
+    beam = band.beam if has_window else instrument._flat_beam(band)
+    return Fact(beam, f"instrument {instrument.name}")
 
 
 def _find_unit(layer: Layer, given: Given, instrument: Instrument | None) -> Fact:
