@@ -62,7 +62,9 @@ def test_per_scale_weights_come_close_to_the_ideal_filter(report):
     for seed in range(16):
         field, truth = field_with_sources(seed, 2.0, n=6)
         for per_scale, values in errors.items():
-            rows, _ = nearest(truth, wmf.WMFStarFinder(per_scale=per_scale)(field))
+            rows, _ = nearest(
+                truth, wmf.WMFStarFinder(per_scale=per_scale, spectral_index=0)(field)
+            )
             values += list(rows["flux"].value - 2)
             quoted[per_scale] = 1e3 * np.median(rows["flux_err"].value)
     own, common, ideal = np.std(errors[True]), np.std(errors[False]), ideal_mmf_error()

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import expm
 
 from ..engine.field import FieldTooSmallError
 from ..engine.response_check import ResponseCheck
 from ..engine.solution import Correction, Problem, calibrate
 from ..errors import BeamWarning, InputError, option
+from ..filters.response import shape_matrix
 from ..instruments.bands import Band
 from ..maps.stamps import Stack, sampling_is_known, window_of
 from ..maps.tiles import Patch, Tiling
@@ -70,10 +72,15 @@ def check_beam(maps: Stack) -> dict[str, Any]:
 
 def describe_check(check: ResponseCheck, correction: Correction) -> dict[str, Any]:
     """Return the record of a check. The ratios compare the sources with the stated beam."""
-    shape = np.expm1(correction.stretch) + correction.blur + check.shape
-    size, elongation = max(1 + shape[0], 0.01), float(np.hypot(*shape[1:]))
-    ratio, measured = float(np.sqrt(size)), check.n_sources > 0
-    axis_ratio = float(np.sqrt((size + elongation) / max(size - elongation, 0.01)))
+    covariance = expm(shape_matrix(correction.stretch)) + shape_matrix(
+        correction.blur + check.shape
+    )
+    minor, major = np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0.01))
+    ratio, axis_ratio, measured = (
+        float(np.sqrt(minor * major)),
+        float(major / minor),
+        check.n_sources > 0,
+    )
     return {
         "sources": check.n_sources,
         "width_ratio": ratio if measured else None,

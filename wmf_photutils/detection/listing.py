@@ -20,8 +20,9 @@ from .beam_check import wanted_correction
 from .settings import Settings
 from .workspace import Owns, Workspace
 
-# Unequal beams cancel no CMB within this many FWHM of an edge, so noise makes no rows there.
-_BLIND_EDGE = 0.55
+# Within this many FWHM of an edge the errors grow so much that noise makes no rows, as simulated
+# fields show. Unequal beams lose more, since they cancel no CMB there.
+_BLIND_EDGE = {"equal": 0.45, "unequal": 0.75}
 # Measuring a peak, under its own spectrum too, seldom raises it by more than these factors.
 _SNR_SLACK, _FLUX_SLACK = 1.05, 1.5
 
@@ -56,7 +57,9 @@ class Listing:
         self.leading = self.listed[kinds == kinds[0]]
 
         self._border = field.fwhm if settings.exclude_border else 0.0
-        blind = 0 if maps.rim or field.equal_beams else _BLIND_EDGE * field.fwhm
+        blind = (
+            0 if maps.rim else _BLIND_EDGE["equal" if field.equal_beams else "unequal"] * field.fwhm
+        )
         inner = np.maximum(1 - 2 * max(self._border, blind) / np.array(field.extent), 0.01)
         pixels = field.footprint.area * np.prod(inner)
         self.area = float(pixels * field.pixel**2)

@@ -25,12 +25,10 @@ from .targets import KINDS, point_kinds, spectral_departures, typical_spectrum
 
 Columns = dict[str, NDArray]
 
-# The χ² by which a source must prefer the rarer kind of spectrum: about one source in a hundred.
-_RARER_KIND = 9.0
+# The chance that a source is of the kind that is rarer in the lowest band.
+_RARER_KIND = 0.01
 # The share of the sources with their stated spectrum that are flagged by chance.
 _MISMATCH_CHANCE = 1e-3
-# The variance, over that of the field's quiet part, at which the foregrounds outweigh the noise.
-_LOUD = 2.0
 _LIMIT_SIGMAS = 3
 
 
@@ -94,7 +92,7 @@ def _flags(listing: Listing, found: Measurements, passes: NDArray) -> NDArray:
         SourceFlags.BLENDED * blended
         + SourceFlags.EXTENDED * (is_point & (found.resolved | found.elongated))
         + SourceFlags.NEAR_BRIGHT * (found.errors.misfit > found.errors.noise / 2)
-        + SourceFlags.FOREGROUND * (found.loudness > _LOUD)
+        + SourceFlags.FOREGROUND * found.in_foreground
     )
 
 
@@ -127,15 +125,17 @@ def _flux_of_likeliest_kind(
     bands, kinds = listing.maps.bands, point_kinds(listing.maps.bands)
     typical = listing.workspace.amplitudes([typical_spectrum(kind, bands) for kind in kinds])
     departures = spectral_departures(bands, u.Quantity(listing.settings.reference(bands)).value)
+    own_kinds = np.array([target.kind for target in listing.targets])[found.templates, None]
+    odds = np.where(
+        np.isin(own_kinds, kinds, invert=True),
+        _RARER_KIND ** np.arange(len(kinds)),
+        own_kinds == kinds,
+    )
     seen, information = local_information(matched, found)
-    fits = [flux_of_any_spectrum(seen, information, one[None], departures) for one in typical]
-    fluxes, errors, chi2 = np.swapaxes(fits, 0, 1)
-    chi2[1:] += _RARER_KIND
-    own_kinds = np.array([target.kind for target in listing.targets])[found.templates]
-    chi2[np.array(kinds)[:, None] == own_kinds] = -np.inf
-    best = chi2.argmin(axis=0), np.arange(len(found))
-    sampling = found.errors.sampling * fluxes[best] / (found.flux + 1e-300)
-    return fluxes[best], np.hypot(errors[best], sampling)
+    flux, error = flux_of_any_spectrum(
+        seen, information, typical, np.log(odds + 1e-300), departures
+    )
+    return flux, np.hypot(error, found.errors.sampling * flux / (found.flux + 1e-300))
 
 
 def _sizes(found: Measurements, pixel: float) -> Columns:

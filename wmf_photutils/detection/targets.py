@@ -8,7 +8,6 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.colours import BAND_SCATTER
 from ..instruments.bands import Band
 from ..instruments.profiles import ClusterProfile, Profile
 from ..instruments.spectra import ModifiedBlackBody, PowerLaw, Spectrum, ThermalSZ
@@ -27,6 +26,8 @@ _RADIO = tuple(PowerLaw(index) for index in (-1.2, -0.9, -0.6, -0.3, 0.0, 0.3, 0
 _DUSTY = tuple(ModifiedBlackBody(1.7, kelvin * u.K) for kelvin in (10, 14, 20, 35))
 # The scatter of real indices, of their change for each e-fold in frequency, and of their break.
 _INDEX_SPREAD, _CURVATURE_SPREAD, _BREAK_SPREAD = 0.4, 0.1, 0.4
+# The share by which calibration moves a single band.
+_CALIBRATION = 0.01
 # θ500 in FWHM of the middle band's beam. Neighbouring sizes correlate by about 0.99.
 _CLUSTER_SIZES = 0.5 * 1.55 ** np.arange(8)
 
@@ -92,7 +93,7 @@ def spectral_departures(bands: Sequence[Band], reference_ghz: float) -> NDArray:
             _INDEX_SPREAD * log_frequency,
             _CURVATURE_SPREAD * log_frequency**2 / 2,
             _BREAK_SPREAD * above_break,
-            BAND_SCATTER * np.diag(log_frequency != 0),
+            _CALIBRATION * np.diag(log_frequency != 0),
         ]
     )
 

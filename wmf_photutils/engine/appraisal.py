@@ -10,16 +10,20 @@ from ..filters.points import N_TERMS
 from ..filters.templates import Bank
 from .groups import close_pairs
 from .model import SkyModel
-from .residual import FilteredResidual
+from .residual import LOUD, FilteredResidual
 from .shapes import ShapeEstimator
 
 # The share of a source that its model may miss: the least for any real map, and the most that an
 # error of the response can explain. What lies between is measured around the source.
 _LEAST_MISFIT, _MOST_MISFIT = 0.002, 0.1
-#: The part of a source that lies in a gap is known to this share, however bright it is.
-GAP_ERROR = 0.15
+#: The flux of the part of a source that lies in a gap is known to this share, however bright.
+GAP_ERROR = 0.05
+# The model of a source that is cut by a gap, or faded in a rim, may miss this share of it.
+_CUT_MISFIT = 0.15
 # A misfit's power is spread over about this many independent values around the source.
 _MISFIT_VALUES = 10
+# In FWHM of a filtered source: the local noise no longer feels its misfit this far away.
+_BEYOND_MISFIT = 8
 _AROUND = np.concatenate(
     [radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in ((0.8, 6), (1.4, 10))]
 )
@@ -114,7 +118,7 @@ class Appraisal:
         hidden |= model.field.footprint.faded(sources.positions)
         aliased = matched.aliasing[0, sources.templates] ** 2 / _MISFIT_VALUES
         expected = self.own_heights**2 * (
-            _LEAST_MISFIT**2 + aliased + hidden * GAP_ERROR**2 / _MISFIT_VALUES
+            _LEAST_MISFIT**2 + aliased + hidden * _CUT_MISFIT**2 / _MISFIT_VALUES
         )
 
         steps = model.grid.to_pixels(np.column_stack([_AROUND.real, _AROUND.imag]))
@@ -126,6 +130,17 @@ class Appraisal:
         # The fit has emptied the core, so the rest understates a misfit by about half.
         measured = np.clip(2 * excess, 0, (_MOST_MISFIT * self.own_heights[:, None]) ** 2)
         return expected, measured
+
+    @cached_property
+    def in_loud_sky(self) -> NDArray:
+        """Whether the sky is loud around each source, beyond the reach of its own misfit."""
+        sources, ring = self.sources, np.exp(2j * np.pi * np.arange(8) / 8)
+        steps = self.model.grid.to_pixels(np.column_stack([ring.real, ring.imag]))
+        radius = _BEYOND_MISFIT * self._matched.resolution[sources.templates, None, None]
+        around = (sources.positions[:, None] + radius * steps).reshape(-1, 2)
+        loudness = np.array([noise.loudness(around) for noise in self.residual.noise])
+        loudness = loudness.reshape(len(loudness), -1, len(ring))
+        return np.mean(loudness[sources.templates, np.arange(len(sources))] > LOUD, axis=1) > 0.2
 
     def glare(self, positions: NDArray, templates: NDArray, trust: float = 1.0) -> NDArray:
         """Return the nominal variance that the misfit of other sources adds at `positions`.

@@ -51,12 +51,17 @@ def new_peaks(appraisal: Appraisal, *, companions: bool) -> Sources:
     """
     model, peaks = appraisal.model, appraisal.residual.candidates(SUBTRACTION_SNR, _TROUGH_SNR)
     n_values = model.field.footprint.area / model.matched.patch_area.min()
-    if len(peaks) > max(n_values / _LEAST_VALUES_PER_SOURCE, 100):
+    most = int(max(n_values / _LEAST_VALUES_PER_SOURCE, 100))
+    if len(peaks) > most and model.rule.noise_is_known:
         raise InputError(
             f"{len(peaks)} clear peaks are too many for one field of this size: they would be "
             "confused. Check that the beam is as wide as the sources (in Python, a fwhm without "
             "a unit is in pixels), and that the noise is not understated"
         )
+    # Where the noise is measured, the rest of such a crowd will count as noise.
+    peaks = (
+        peaks[np.argsort(-peaks.snr, kind="stable")[: most // 4]] if len(peaks) > most else peaks
+    )
     variance = (peaks.heights / peaks.snr) ** 2
     trust = _MISFIT_BESIDE_COMPANION if companions else 1.0
     # A ring's bound counts as three standard deviations.

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc
+from scipy.special import chdtrc, softmax
 
 from ..filters.design import Rule
 from ..filters.matched import MatchedFilter
@@ -10,53 +10,75 @@ from .appraisal import Appraisal
 from .measurement import Measurements, measure_at
 from .model import SkyModel
 
-#: The share by which calibration and variability move a single band off a smooth spectrum.
-BAND_SCATTER = 0.03
+# A band contradicts a stated spectrum only if it is off by more than a few times this share.
+_BAND_TOLERANCE = 0.03
+# The centres and the width of the parts of the index's prior, in its standard deviations.
+_NODES, _NODE_WIDTH = np.linspace(-3, 3, 7), 0.55
+_MOST_STEPS = 10
 
 
 def flux_of_any_spectrum(
-    seen: NDArray, information: NDArray, spectra: NDArray, basis: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the most likely flux, its error and its χ², for spectra that scatter as real ones do.
+    seen: NDArray, information: NDArray, spectra: NDArray, log_odds: NDArray, basis: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the posterior mean and error of fluxes, for spectra that scatter as real ones do.
 
-    The amplitudes are ``S · spectrum · exp(Φu)``, with u ~ N(0, 1).
+    The amplitudes are ``S · spectrum · exp(Φu)``, with u ~ N(0, 1). Bands that cancel the CMB can
+    fit very different indices alike. So the index's prior is split into a sum of narrow Gaussians,
+    each of which is fitted on its own (Alspach & Sorenson 1972, IEEE Trans. Autom. Control 17, 439).
 
     Parameters
     ----------
     seen, information
         F·a and F, for each source's measured amplitudes a and their inverse covariance F.
-    spectra
-        The typical amplitudes for unit flux, (source, band).
+    spectra, log_odds
+        The typical amplitudes of each kind of source, (kind, band), and the logarithm of its
+        chance, (source, kind).
     basis
-        Φ, (band, departure). It vanishes at the reference frequency.
+        Φ, (band, departure), with the index first. It vanishes at the reference frequency.
     """
-    departure = np.zeros((len(seen), basis.shape[1]))
-    for _ in range(12):
-        shape = spectra * np.exp(departure @ basis.T)
-        weighed = (information @ shape[:, :, None])[:, :, 0]
-        precision = np.sum(weighed * shape, axis=1)
-        flux = np.sum(seen * shape, axis=1) / precision
-        slopes = (flux[:, None] * shape)[:, :, None] * basis
+    centres = (spectra[:, None] * np.exp(np.outer(_NODES, basis[:, 0]))).reshape(-1, len(basis))
+    log_prior = log_odds[:, :, None] - 0.5 * _NODES**2 / (1 - _NODE_WIDTH**2)
+    narrowed = np.column_stack([_NODE_WIDTH * basis[:, 0], basis[:, 1:]])
+    flux, variance, log_evidence = _fit_spectra(
+        seen[:, None], information[:, None], centres, narrowed
+    )
+    weights = softmax(log_evidence + log_prior.reshape(log_evidence.shape), axis=1)
+    mean = np.sum(weights * flux, axis=1)
+    return mean, np.sqrt(np.sum(weights * (variance + (flux - mean[:, None]) ** 2), axis=1))
+
+
+def _fit_spectra(
+    seen: NDArray, information: NDArray, centres: NDArray, basis: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the flux, its variance and ln evidence (source, centre), by Gauss–Newton steps in u."""
+    departure = np.zeros((len(seen), len(centres), basis.shape[1]))
+    for _ in range(_MOST_STEPS):
+        shape = centres * np.exp(departure @ basis.T)
+        weighed = (information @ shape[..., None])[..., 0]
+        precision = np.sum(weighed * shape, axis=-1, keepdims=True)
+        flux = np.sum(seen * shape, axis=-1, keepdims=True) / precision
         # The flux is solved for exactly, so only what it cannot take up bears on the spectrum.
-        taken_up = (weighed[:, None, :] @ slopes)[:, 0] / precision[:, None]
-        slopes = slopes - shape[:, :, None] * taken_up[:, None, :]
-        covariance = np.linalg.inv(
-            slopes.swapaxes(1, 2) @ information @ slopes + np.eye(basis.shape[1])
+        taken_up = (weighed * shape) @ basis * flux / precision
+        slopes = shape[..., None] * (flux[..., None] * basis - taken_up[..., None, :])
+        curvature = slopes.swapaxes(-1, -2) @ information @ slopes + np.eye(basis.shape[1])
+        pull = ((seen - weighed * flux)[..., None, :] @ slopes)[..., 0, :] - departure
+        step, spread = np.moveaxis(
+            np.linalg.solve(curvature, np.stack([pull, taken_up], -1)), -1, 0
         )
-        pull = ((seen - weighed * flux[:, None])[:, None, :] @ slopes)[:, 0] - departure
-        step = (covariance @ pull[:, :, None])[:, :, 0]
-        largest = np.abs(step @ basis.T).max(axis=1, keepdims=True)
-        if largest.max(initial=0) < 0.003:
+        gain = (flux**2 * precision)[..., 0] - np.sum(departure**2, axis=-1)
+        left = np.sum(step * pull, axis=-1)
+        # Only the centres that may fit need to converge.
+        if not np.any((left > 0.01) & (gain + left > gain.max(axis=1, keepdims=True) - 20)):
             break
-        departure += step / np.maximum(largest, 1)
-    variance = 1 / precision + np.einsum("si,sij,sj->s", taken_up, covariance, taken_up)
-    return flux, np.sqrt(variance), np.sum(departure**2, axis=1) - flux**2 * precision
+        departure += step / np.maximum(np.abs(step @ basis.T).max(axis=-1, keepdims=True), 1)
+    variance = 1 / precision[..., 0] + np.sum(taken_up * spread, axis=-1)
+    return flux[..., 0], variance, (gain - np.linalg.slogdet(curvature).logabsdet) / 2
 
 
 def chance_of_spectrum(seen: NDArray, information: NDArray, spectra: NDArray) -> NDArray:
     """Return how often a source that has its assumed spectrum fits it this badly.
 
-    The arguments are those of `flux_of_any_spectrum`. Each band may be off by `BAND_SCATTER`.
+    The arguments are those of `flux_of_any_spectrum`. Each band may be off by `_BAND_TOLERANCE`.
     """
     scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     values, vectors = np.linalg.eigh(information / (scale[:, :, None] * scale[:, None, :]))
@@ -67,7 +89,7 @@ def chance_of_spectrum(seen: NDArray, information: NDArray, spectra: NDArray) ->
     bands = vectors.swapaxes(1, 2) * (scale * spectra)[:, None, :] * (root * measured)[:, :, None]
     model = bands.sum(axis=2)
     flux = np.sum(data * model, axis=1) / np.sum(model**2, axis=1)
-    spread = BAND_SCATTER * flux[:, None, None] * bands
+    spread = _BAND_TOLERANCE * flux[:, None, None] * bands
     weights = np.linalg.inv(spread @ spread.swapaxes(1, 2) + np.eye(seen.shape[1]))
 
     def product(one: NDArray, other: NDArray) -> NDArray:

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from .appraisal import GAP_ERROR, Appraisal, template_heights
 from .budget import ErrorBudget
 from .candidates import ELONGATED_CHI2
+from .residual import LOUD
 from .sources import Rows
 
 # The Galaxy and blends have heavier tails than a Gaussian. Taken as Student's t with this many
@@ -18,6 +19,8 @@ _TAIL_DOF = 2
 _CHANCE_BROADNESS = 2
 # A source of which less is seen is not listed.
 _LEAST_VISIBLE = 0.5
+# Where a field has loud patches, it has clumps too small to be seen as such, up to this S/N.
+_CLUMP_SNR = 6
 
 
 @dataclass
@@ -43,8 +46,8 @@ class Measurements(Rows):
         The variance of the round Gaussian with that size.
     flux_slope
         By what share the flux falls short for a unit of size that the response lacks.
-    loudness
-        The local variance over that of the field's quiet part.
+    in_foreground
+        Whether the peak may be a clump of the foregrounds.
     usable
         Whether enough of the source was observed.
     """
@@ -61,7 +64,7 @@ class Measurements(Rows):
     size: NDArray
     size_err: NDArray
     flux_slope: NDArray
-    loudness: NDArray
+    in_foreground: NDArray
     usable: NDArray
 
     @property
@@ -167,6 +170,7 @@ def measure(
         ]
     )
     loudness = np.array([noise.loudness(places) for noise in residual.noise])[templates, rows]
+    patchy = np.array([noise.patchiness > LOUD for noise in residual.noise])[templates]
     return Measurements(
         positions=places,
         position_err=np.sqrt(spread * inflation + position_jitter**2 + hidden**2),
@@ -180,7 +184,7 @@ def measure(
         size=size,
         size_err=size_err,
         flux_slope=matched.flux_slope[templates],
-        loudness=loudness,
+        in_foreground=(loudness > LOUD) | (patchy & (height**2 < _CLUMP_SNR**2 * point)),
         usable=observed & (visible > _LEAST_VISIBLE) & (subtracted | (unclaimed > _LEAST_VISIBLE)),
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..filters.matched import MatchedFilter
-from ..filters.points import N_TERMS, SHIFTS, Stamps, term_polynomials
+from ..filters.points import N_TERMS, OVERLAP_TAPS, SHIFTS, Stamps, term_polynomials
 
 
 class Overlaps:
@@ -29,30 +29,34 @@ class Overlaps:
     def between(self, offsets: NDArray, profiles: NDArray, other_profiles: NDArray) -> NDArray:
         """Return blocks (pair, band and term, band and term) for offsets (x, y) in pixels."""
         n_bands, n_profiles = self._matched.information.shape[1], len(self._matched.profiles)
-        derivatives = np.zeros((len(offsets), 25, n_bands**2))
+        blocks = np.zeros((len(offsets), n_bands, N_TERMS, n_bands, N_TERMS))
         within = np.all(np.abs(offsets) < np.array(self._grid.shape[::-1]) / 2, axis=1)
+        apart = offsets.any(axis=1)
         kinds = np.minimum(profiles, other_profiles) * n_profiles + np.maximum(
             profiles, other_profiles
         )
         for kind in set(kinds.tolist()):
-            rows = np.flatnonzero(within & (kinds == kind))
-            # Half a pixel keeps the offset 0 away from the seam between two stamps.
-            stamps = Stamps(self._grid.shape, offsets[rows] + 0.5, n_orders=5)
-            values = stamps.read(self._table(*divmod(kind, n_profiles)))
-            derivatives[rows] = values.reshape(len(rows), 25, n_bands**2)
-        blocks = (self._products @ derivatives).reshape(-1, N_TERMS, N_TERMS, n_bands, n_bands)
-        return blocks.transpose(0, 3, 1, 4, 2).reshape(-1, n_bands * N_TERMS, n_bands * N_TERMS)
+            pair, rows = divmod(kind, n_profiles), np.flatnonzero(within & apart & (kinds == kind))
+            blocks[~apart & (kinds == kind)] = self._matched.self_overlap(*pair)
+            if len(rows):
+                blocks[rows] = self._read(offsets[rows], self._table(*pair), n_bands)
+        return blocks.reshape(-1, n_bands * N_TERMS, n_bands * N_TERMS)
+
+    def _read(self, offsets: NDArray, table: NDArray, n_bands: int) -> NDArray:
+        derivatives = Stamps(self._grid.shape, offsets, 5, OVERLAP_TAPS).read(table)
+        terms = self._products @ derivatives.reshape(len(offsets), 25, -1)
+        # The table holds each pair of bands once.
+        place = np.zeros((n_bands, n_bands), int)
+        rows, columns = np.triu_indices(n_bands)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        blocks = terms[:, :, place].reshape(-1, N_TERMS, N_TERMS, n_bands, n_bands)
+        return blocks.transpose(0, 3, 1, 4, 2)
 
     def _table(self, one: int, other: int) -> NDArray:
         if (one, other) not in self._tables:
-            matched, grid = self._matched, self._grid
-            half_pixel = grid.to_sky(np.array([0.5, 0.5]))
-            factor = np.exp(-1j * (grid.kx * half_pixel[0] + grid.ky * half_pixel[1]))
-            factor *= matched.profiles[one] * matched.profiles[other] * matched.lattice.sharpening
-            n_bands = matched.information.shape[1]
-            rows, columns = np.triu_indices(n_bands)
-            maps = grid.to_maps(matched.information[:, rows, columns].T * factor)
-            place = np.zeros((n_bands, n_bands), int)
-            place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-            self._tables[one, other] = maps.reshape(len(rows), -1).T.take(place.ravel(), axis=1)
+            matched = self._matched
+            factor = matched.profiles[one] * matched.profiles[other] * matched.lattice.sharpening
+            rows, columns = np.triu_indices(matched.information.shape[1])
+            maps = self._grid.to_maps(matched.information[:, rows, columns].T * factor)
+            self._tables[one, other] = np.ascontiguousarray(maps.reshape(len(rows), -1).T)
         return self._tables[one, other]

@@ -16,6 +16,8 @@ from .sources import Rows
 #: Peaks above this S/N are subtracted, whatever the threshold. Noise seldom gets there, so the
 #: noise estimate stays unbiased, and a source's numbers do not depend on the threshold.
 SUBTRACTION_SNR = 4.5
+#: The variance, over that of the field's quiet part, at which the foregrounds outweigh the noise.
+LOUD = 2.0
 # A bright source that is not yet subtracted fills the smallest window of the local noise, which
 # can hold its S/N down to about 4. So candidates in loud places face a variance this much lower.
 _SELF_BLINDING, _CLEARLY_LOUD = 2.0, 4.0
@@ -90,11 +92,20 @@ class MapNoise:
         """Return the variance that no pattern explains, over that of the field's quiet part."""
         return self.measured.at(positions)[0] / self._quiet
 
-    @cached_property
+    @property
+    def patchiness(self) -> float:
+        """The `loudness` that a tenth of the field exceeds."""
+        return float(self._quantiles[1] / self._quiet)
+
+    @property
     def _quiet(self) -> float:
+        return float(self._quantiles[0])
+
+    @cached_property
+    def _quantiles(self) -> NDArray:
         variance, side = self.measured.values[0], self.measured.side
         inside = variance[self._interior[::side, ::side]]
-        return float(np.quantile(inside if len(inside) else variance, 0.25))
+        return np.quantile(inside if len(inside) else variance, [0.25, 0.9])
 
     def lenient(self) -> Self:
         """Return the noise without what a bright source can add to its own, where it is loud."""

@@ -104,9 +104,13 @@ class ResponseCheck:
         return self.shape * self.wrong
 
     def size_doubt(self, *, corrected: bool) -> float:
-        """Return the rms error of the response's size. A `corrected` one is no likelier at 0."""
-        chance = 1.0 if corrected else self.chance_of_size
-        return float(np.sqrt(chance * (self.shape[0] ** 2 + self.errors[0] ** 2)))
+        """Return the standard error of the response's size. A `corrected` one is no likelier at 0.
+
+        The rms of a rare large error would overstate the usual one, so the error of a wrong
+        response counts in proportion to its chance, and in full from a chance of 2/π.
+        """
+        share = 1.0 if corrected else min(np.pi / 2 * self.chance_of_size, 1)
+        return float(share * np.hypot(self.shape[0], self.errors[0]))
 
 
 def _size_likelihood(sizes: NDArray, errors: NDArray) -> tuple[NDArray, NDArray]:

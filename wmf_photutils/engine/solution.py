@@ -191,6 +191,8 @@ def shape_sample(
     noise = np.sqrt(variance_near * appraisal.crowding)
     usable = appraisal.own_heights > LEAST_SNR * noise
     usable &= model.field.footprint.whole(sources.positions) & model.bank.points[sources.templates]
+    # Most of the Galaxy's sources are resolved, and they lie where it is bright.
+    usable &= ~appraisal.in_loud_sky
     errors = estimator.errors * (noise * np.sqrt(appraisal.crowding))[:, None]
     errors = np.hypot(errors, model.matched.aliasing[0, sources.templates, None])
     sample = ShapeSample(estimator.values - sources.expected_shapes, errors)

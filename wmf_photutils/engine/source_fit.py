@@ -17,7 +17,7 @@ _ENOUGH = 0.1
 _LINEAR = 40
 _MOST_STEPS = 8
 # The overlaps of shape terms are good to this share. A prior as strong keeps χ² bounded below.
-_OVERLAP_ERROR = 0.02
+_OVERLAP_ERROR = 0.01
 
 #: Gives the weighted residual's overlap with each term of some sources, (source, band, term).
 Pulls = Callable[[Sources], NDArray]

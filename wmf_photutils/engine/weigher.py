@@ -137,8 +137,8 @@ class Weigher:
 
     @cached_property
     def _taper(self) -> NDArray:
-        """Weights fall over the last tenth of the band, since a sharp cut would ring far."""
-        return np.sqrt(np.clip(10 * (1 - self._grid.ring_k / self._grid.k_max), 0.03, 1))
+        """Weights fall over the last seventh of the band, since a sharp cut would ring far."""
+        return np.sqrt(np.clip(7 * (1 - self._grid.ring_k / self._grid.k_max), 0.03, 1))
 
 
 def _local_power(white: NDArray, interior: NDArray, values_per_pixel: float) -> SmoothMap:

@@ -9,7 +9,7 @@ from scipy import fft
 from .channels import Basis, Channels
 from .grid import Grid
 from .noise import NoiseModel
-from .points import sharpening
+from .points import OVERLAP_TAPS, sharpening
 from .response import Response
 from .templates import Bank, Profile, point
 
@@ -49,7 +49,7 @@ class Lattice:
         self._share[0] = max(1 - self.grid.size / field.size, 0)
         #: The weights that turn a sum over the coefficients into ∫ d²k/(2π)².
         self.areas = np.where(self.grid.k > 0, 2, 1) / self.grid.size
-        self.sharpening = sharpening(self.grid)
+        self.sharpening = sharpening(self.grid, OVERLAP_TAPS)
 
     def stretched(self, factor: float) -> NDArray:
         """Return the transfer functions (band, coefficient) for pixels `factor` times as wide."""

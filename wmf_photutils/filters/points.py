@@ -16,30 +16,35 @@ from .grid import USABLE, Grid
 #: growth in variance; and (∂X² − ∂Y²)/2 and ∂X∂Y, its two elongations.
 N_TERMS = 6
 SHIFTS, SHAPES = slice(1, 3), slice(3, 6)
-# A stamp of this many pixels a side draws a source to a few parts in 10⁵.
-_TAPS = 8
-_OFFSETS = np.arange(_TAPS) - (_TAPS // 2 - 1)
+#: The side of a stamp in pixels: for a source and its terms, and for their overlaps, which take
+#: fourth derivatives. A source is then drawn to a few parts in 10⁴.
+TAPS, OVERLAP_TAPS = 8, 12
 _NODES = USABLE * np.pi * np.sin(np.linspace(0.005, np.pi / 2, 20))
 
 
-def smoothing(q: NDArray) -> NDArray:
+def smoothing(q: NDArray, taps: int) -> NDArray:
     """Return the transform of the Kaiser–Bessel kernel, which suits stamps best, with 1 at 0."""
-    edge = _TAPS / 2 * (2 - USABLE) * np.pi
-    root = np.sqrt(edge**2 - (_TAPS / 2 * q.astype(float)) ** 2)
+    edge = taps / 2 * (2 - USABLE) * np.pi
+    root = np.sqrt(edge**2 - (taps / 2 * q.astype(float)) ** 2)
     return np.sinh(root) / root * (edge / np.sinh(edge))
 
 
-def sharpening(grid: Grid) -> NDArray:
+def sharpening(grid: Grid, taps: int = TAPS) -> NDArray:
     """Return the factor on each Fourier coefficient that undoes the stamps' smoothing."""
-    return grid.outer(1 / smoothing(grid.qy), 1 / smoothing(grid.qx))
+    return grid.outer(1 / smoothing(grid.qy, taps), 1 / smoothing(grid.qx, taps))
+
+
+def _offsets(taps: int) -> NDArray:
+    return np.arange(taps) - (taps // 2 - 1)
 
 
 @cache
-def _tap_matrix(n_orders: int) -> NDArray:
+def _tap_matrix(n_orders: int, taps: int) -> NDArray:
     """Return what turns cos and sin of the nodes times a fraction of a pixel into taps."""
     # Wide beams need their derivatives at low wavenumbers, where those are small.
     weight = 1 / (_NODES + 0.1) ** 3
-    stamp = np.exp(-1j * np.outer(_NODES, _OFFSETS)) * (weight / smoothing(_NODES))[:, None]
+    waves = np.exp(-1j * np.outer(_NODES, _offsets(taps)))
+    stamp = waves * (weight / smoothing(_NODES, taps))[:, None]
     inverse = np.linalg.pinv(np.vstack([stamp.real, stamp.imag]))
     solver = inverse[:, : len(_NODES)] - 1j * inverse[:, len(_NODES) :]
     derivatives = (-1j * _NODES) ** np.arange(n_orders)[:, None] * weight
@@ -68,14 +73,16 @@ def term_polynomials(metric: NDArray) -> NDArray:
 class Stamps:
     """The stamps of points at `positions` (x, y), with derivatives below order `n_orders`."""
 
-    def __init__(self, shape: tuple[int, int], positions: NDArray, n_orders: int = 3) -> None:
+    def __init__(
+        self, shape: tuple[int, int], positions: NDArray, n_orders: int = 3, taps: int = TAPS
+    ) -> None:
         self._shape = shape
         whole = np.floor(positions)
         phase = (positions - whole)[:, :, None] * _NODES
         waves = np.concatenate([np.cos(phase), np.sin(phase)], axis=2)
-        taps = waves.reshape(-1, 2 * len(_NODES)) @ _tap_matrix(n_orders)
-        self._x, self._y = taps.reshape(-1, 2, n_orders, _TAPS).swapaxes(0, 1)
-        columns, rows = (whole.astype(int)[:, :, None] + _OFFSETS).swapaxes(0, 1)
+        values = waves.reshape(-1, 2 * len(_NODES)) @ _tap_matrix(n_orders, taps)
+        self._x, self._y = values.reshape(-1, 2, n_orders, taps).swapaxes(0, 1)
+        columns, rows = (whole.astype(int)[:, :, None] + _offsets(taps)).swapaxes(0, 1)
         self._pixels = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
 
     def draw(self, derivatives: NDArray, dtype: np.dtype) -> NDArray:
@@ -88,9 +95,9 @@ class Stamps:
 
     def read(self, table: NDArray) -> NDArray:
         """Return the derivatives (point, order y, order x, map) of sharpened maps (pixel, map)."""
-        n_points, n_orders, n_maps = len(self._x), self._x.shape[1], table.shape[1]
-        patches = table[self._pixels].reshape(n_points, _TAPS, _TAPS * n_maps)
-        columns = (self._y @ patches).reshape(n_points, n_orders, _TAPS, n_maps)
+        (n_points, n_orders, taps), n_maps = self._x.shape, table.shape[1]
+        patches = table[self._pixels].reshape(n_points, taps, taps * n_maps)
+        columns = (self._y @ patches).reshape(n_points, n_orders, taps, n_maps)
         return self._x[:, None] @ columns
 
 
