@@ -39,8 +39,8 @@ class Listing:
         What each template of the model's bank stands for.
     listed, leading
         The templates whose sources are listed, and those of them that are of the first kind.
-    area
-        The solid angle for which `statistics` counts peaks.
+    area, listed_area
+        The solid angle for which `statistics` counts peaks, and that in which sources are listed.
     """
 
     def __init__(self, maps: MapStack, settings: Settings, owns: Owns | None = None) -> None:
@@ -60,10 +60,14 @@ class Listing:
         blind = (
             0 if maps.rim else _BLIND_EDGE["equal" if field.equal_beams else "unequal"] * field.fwhm
         )
-        inner = np.maximum(1 - 2 * max(self._border, blind) / np.array(field.extent), 0.01)
-        pixels = field.footprint.area * np.prod(inner)
-        self.area = float(pixels * field.pixel**2)
+        pixels = self._pixels_within(max(self._border, blind))
+        self.area = pixels * field.pixel**2
+        self.listed_area = self._pixels_within(self._border) * field.pixel**2
         self.statistics = PeakStatistics._of_filter(self.model.matched, self.listed, pixels)
+
+    def _pixels_within(self, border: float) -> float:
+        inner = np.maximum(1 - 2 * border / np.array(self.field.extent), 0.01)
+        return float(self.field.footprint.area * np.prod(inner))
 
     @property
     def main(self) -> int:

@@ -74,7 +74,7 @@ class Detection:
             "noise_peaks": self.statistics.n_peaks,
             "beam_check": self._beam_check,
         }
-        summary = search_summary(listing, listing.noise_sample, listing.area)
+        summary = search_summary(listing, listing.noise_sample, listing.listed_area)
         meta |= search_record([summary], self.maps, settings, -peaks["snr"][peaks["trough"]])
         return measured_table(columns, where, self.maps, settings, meta)
 

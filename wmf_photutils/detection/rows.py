@@ -132,8 +132,9 @@ def _flux_of_likeliest_kind(
         own_kinds == kinds,
     )
     seen, information = local_information(matched, found)
+    sign = np.sign(found.snr) * (listing.settings.xycoords is None)
     flux, error = flux_of_any_spectrum(
-        seen, information, typical, np.log(odds + 1e-300), departures
+        seen, information, typical, np.log(odds + 1e-300), departures, sign
     )
     return flux, np.hypot(error, found.errors.sampling * flux / (found.flux + 1e-300))
 

@@ -19,8 +19,8 @@ DUST_SHOWS_GHZ = 130
 # GHz. Above this, most sources are dusty.
 _DUST_LEADS = 300
 # Bright radio sources are flat up to this frequency (Planck Collaboration 2011, A&A 536, A13), and
-# have this median index above it (Mocanu et al. 2013, ApJ 779, 61).
-_BREAK_GHZ, _STEEPENED = 70.0, -0.6
+# have about the index of optically thin synchrotron above it (Gralla et al. 2020, ApJ 893, 104).
+_BREAK_GHZ, _STEEPENED = 70.0, -0.7
 _RADIO = tuple(PowerLaw(index) for index in (-1.2, -0.9, -0.6, -0.3, 0.0, 0.3, 0.6))
 # The coldest stands for a redshifted galaxy.
 _DUSTY = tuple(ModifiedBlackBody(1.7, kelvin * u.K) for kelvin in (10, 14, 20, 35))

@@ -79,9 +79,11 @@ def band_amplitudes(model: SkyModel, targets: NDArray, *, exact: bool) -> BandAm
     amplitudes = np.where(subtracted[rows, None], amplitudes, amplitudes / visible)
     error = np.sqrt(variance / visible)
     covariance *= error[:, :, None] * error[:, None, :]
-    jitter = model.matched.aliasing[1, sources.templates, None]
-    doubtful = np.hypot(GAP_ERROR * (1 - visible), jitter) * amplitudes
-    covariance += doubtful[:, :, None] * doubtful[:, None, :]
+    aliased = (
+        amplitudes @ model.matched.band_aliasing.T * model.bank.points[sources.templates, None]
+    )
+    for doubtful in (GAP_ERROR * (1 - visible) * amplitudes, aliased):
+        covariance += doubtful[:, :, None] * doubtful[:, None, :]
     to_true = _undistorting(model, sources)
     own = model.matched.own_overlaps[sources.templates][:, :, 0]
     widened = own[:, :, :, 3] @ (amplitudes * model.fitter.widths(sources))[:, :, None]

@@ -14,11 +14,16 @@ from .model import SkyModel
 _BAND_TOLERANCE = 0.03
 # The centres and the width of the parts of the index's prior, in its standard deviations.
 _NODES, _NODE_WIDTH = np.linspace(-3, 3, 7), 0.55
-_MOST_STEPS = 10
+_MOST_STEPS, _UNTHINKABLE = 10, 1e9
 
 
 def flux_of_any_spectrum(
-    seen: NDArray, information: NDArray, spectra: NDArray, log_odds: NDArray, basis: NDArray
+    seen: NDArray,
+    information: NDArray,
+    spectra: NDArray,
+    log_odds: NDArray,
+    basis: NDArray,
+    sign: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """Return the posterior mean and error of fluxes, for spectra that scatter as real ones do.
 
@@ -35,6 +40,8 @@ def flux_of_any_spectrum(
         chance, (source, kind).
     basis
         Φ, (band, departure), with the index first. It vanishes at the reference frequency.
+    sign
+        1 for a peak, −1 for a trough, and 0 where the flux may have either sign.
     """
     centres = (spectra[:, None] * np.exp(np.outer(_NODES, basis[:, 0]))).reshape(-1, len(basis))
     log_prior = log_odds[:, :, None] - 0.5 * _NODES**2 / (1 - _NODE_WIDTH**2)
@@ -42,6 +49,8 @@ def flux_of_any_spectrum(
     flux, variance, log_evidence = _fit_spectra(
         seen[:, None], information[:, None], centres, narrowed
     )
+    # A peak is no negative source of another spectrum.
+    log_evidence -= _UNTHINKABLE * (flux * sign[:, None] < 0)
     weights = softmax(log_evidence + log_prior.reshape(log_evidence.shape), axis=1)
     mean = np.sum(weights * flux, axis=1)
     return mean, np.sqrt(np.sum(weights * (variance + (flux - mean[:, None]) ** 2), axis=1))

@@ -20,7 +20,7 @@ _CHANCE_BROADNESS = 2
 # A source of which less is seen is not listed.
 _LEAST_VISIBLE = 0.5
 # Where a field has loud patches, it has clumps too small to be seen as such, up to this S/N.
-_CLUMP_SNR = 6
+_CLUMP_SNR, _BRIGHT_SNR = 6, 30
 
 
 @dataclass
@@ -170,6 +170,11 @@ def measure(
         ]
     )
     loudness = np.array([noise.loudness(places) for noise in residual.noise])[templates, rows]
+    loud = loudness > LOUD
+    # A bright source's own misfit makes its place loud.
+    loud[subtracted] &= appraisal.in_loud_sky | (
+        height[subtracted] ** 2 < _BRIGHT_SNR**2 * point[subtracted]
+    )
     patchy = np.array([noise.patchiness > LOUD for noise in residual.noise])[templates]
     return Measurements(
         positions=places,
@@ -184,7 +189,7 @@ def measure(
         size=size,
         size_err=size_err,
         flux_slope=matched.flux_slope[templates],
-        in_foreground=(loudness > LOUD) | (patchy & (height**2 < _CLUMP_SNR**2 * point)),
+        in_foreground=loud | (patchy & (height**2 < _CLUMP_SNR**2 * point)),
         usable=observed & (visible > _LEAST_VISIBLE) & (subtracted | (unclaimed > _LEAST_VISIBLE)),
     )
 

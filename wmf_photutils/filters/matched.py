@@ -220,3 +220,12 @@ class MatchedFilter:
                 )
         norm, flux, slope = np.abs(results)
         return np.array([np.sqrt(4 * norm), 2 * flux, np.sqrt(2) * slope / (self.k2 / 2)])
+
+    @cached_property
+    def band_aliasing(self) -> NDArray:
+        """The matrix that turns a point's amplitudes into the rms error that sampling gives each."""
+        lattice = self.lattice
+        weighed = (lattice.beams * lattice.areas[:, None])[:, :, None] * self.precision
+        copies = sum(copy for _, _, copy in lattice.aliases)
+        shared = np.einsum("kij,kj->ij", weighed, copies)
+        return np.linalg.solve(self.moments(np.ones(len(lattice.areas))), shared)

@@ -163,7 +163,7 @@ def check_separable(source: NDArray, nulls: NDArray) -> None:
     if n_bands < 2:
         raise InputError(
             "one band cannot cancel the CMB: give at least two, or search a single map with "
-            "MatchedFilterStarFinder (--filter mf)"
+            "MatchedFilterStarFinder (--filter mf). For PSFPhotometry, see PhotutilsBridge"
         )
     if len(nulls) >= n_bands:
         raise InputError(
