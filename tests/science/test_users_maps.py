@@ -28,7 +28,8 @@ def test_a_stated_parent_gives_our_own_cutouts_fluxes(wmap_sky, order, tolerance
         theirs = finder([CCDData(image, unit="K", wcs=field.wcs) for image in images])
         ratios += list((nearest(where(ours), theirs)[0]["flux"] / ours["flux"]).value)
     report(
-        f"Users' {order} cutouts over ours: {len(ratios)} fluxes, {min(ratios):.3f} to {max(ratios):.3f}"
+        f"Users' {order} cutouts over ours, least, median and most of {len(ratios)} fluxes: "
+        f"{np.percentile(ratios, [0, 50, 100]).round(3)}"
     )
     # Nearest pixels keep other noise than interpolation does, so single fluxes differ by that.
     judged = ratios if order == "bilinear" else np.median(ratios)
@@ -60,4 +61,4 @@ def test_the_beam_is_left_alone_in_plancks_galactic_plane(shared_data):
     sky = wmf.read_maps(next((shared_data / "planck143_nside2048").glob("*.fits")))
     check = wmf.search_sky(sky, wmf.MatchedFilterStarFinder()).sources.meta["beam_check"]
     assert check["sources"] > 20
-    assert not (check["corrected"] or check["contradicted"])
+    assert (check["corrected"], check["contradicted"]) == (False, False)

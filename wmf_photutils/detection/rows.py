@@ -9,12 +9,13 @@ from ..engine.bank_fit import fit_between, summarise
 from ..engine.colours import (
     chance_of_spectrum,
     flux_of_any_spectrum,
-    freely_weighted,
     local_information,
+    measured_again,
 )
 from ..engine.groups import close_pairs
 from ..engine.measurement import Measurements
 from ..engine.residual import SUBTRACTION_SNR
+from ..filters.design import Rule
 from ..filters.matched import MatchedFilter
 from ..instruments.profiles import ClusterProfile, cluster_areas
 from ..instruments.quantities import T_CMB
@@ -101,21 +102,28 @@ def _fluxes(listing: Listing, found: Measurements) -> Columns:
     settings, bands, model = listing.settings, listing.maps.bands, listing.model
     flux, error, mismatch = found.flux, found.errors.total, np.zeros(len(found), bool)
     if bands[0].frequency is not None and settings.any_spectrum:
-        matched = model.matched
         if model.rule.weights is not None:
-            matched, found = freely_weighted(model, found)
-        flux, error = _flux_of_likeliest_kind(listing, matched, found)
-    elif len(bands) > 1:
-        spectra = model.bank.amplitudes[found.templates]
-        mismatch = (
-            chance_of_spectrum(*local_information(model.matched, found), spectra) < _MISMATCH_CHANCE
-        )
+            # Fixed weights tell no spectrum, so the best ones that cancel as much take over.
+            model = model.under(Rule(model.rule.nulls))
+            found = measured_again(model, found)
+        flux, error = _flux_of_likeliest_kind(listing, model.matched, found)
+    elif len(bands) > 1 and len(found):
+        mismatch = _chance_of_stated_spectrum(listing, found) < _MISMATCH_CHANCE
     return {
         "flux": flux,
         "flux_err": error,
         "flux_shortfall": flux * found.flux_slope,
         "flags": SourceFlags.OTHER_SPECTRUM * mismatch,
     }
+
+
+def _chance_of_stated_spectrum(listing: Listing, found: Measurements) -> NDArray:
+    """Ask all the bands, since what is left after cancelling can fit very different spectra."""
+    model, spectra = listing.model, listing.model.bank.amplitudes[found.templates]
+    restricted = len(model.rule.nulls) or model.rule.weights is not None
+    if restricted and not model.rule.noise_is_known:
+        model, found = listing.all_bands, measured_again(listing.all_bands, found)
+    return chance_of_spectrum(*local_information(model.matched, found), spectra)
 
 
 def _flux_of_likeliest_kind(

@@ -4,14 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, softmax
 
-from ..filters.design import Rule
 from ..filters.matched import MatchedFilter
 from .appraisal import Appraisal
 from .measurement import Measurements, measure_at
 from .model import SkyModel
 
-# A band contradicts a stated spectrum only if it is off by more than a few times this share.
-_BAND_TOLERANCE = 0.03
+#: The share by which a band may be off a smooth spectrum without contradicting it.
+BAND_SCATTER = 0.03
 # The centres and the width of the parts of the index's prior, in its standard deviations.
 _NODES, _NODE_WIDTH = np.linspace(-3, 3, 7), 0.55
 _MOST_STEPS, _UNTHINKABLE = 10, 1e9
@@ -29,7 +28,7 @@ def flux_of_any_spectrum(
 
     The amplitudes are ``S · spectrum · exp(Φu)``, with u ~ N(0, 1). Bands that cancel the CMB can
     fit very different indices alike. So the index's prior is split into a sum of narrow Gaussians,
-    each of which is fitted on its own (Alspach & Sorenson 1972, IEEE Trans. Autom. Control 17, 439).
+    each fitted on its own (Alspach & Sorenson 1972, IEEE Trans. Autom. Control 17, 439).
 
     Parameters
     ----------
@@ -59,7 +58,7 @@ def flux_of_any_spectrum(
 def _fit_spectra(
     seen: NDArray, information: NDArray, centres: NDArray, basis: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the flux, its variance and ln evidence (source, centre), by Gauss–Newton steps in u."""
+    """Return the flux, its variance and ln evidence (source, centre), by Gauss–Newton steps."""
     departure = np.zeros((len(seen), len(centres), basis.shape[1]))
     for _ in range(_MOST_STEPS):
         shape = centres * np.exp(departure @ basis.T)
@@ -87,7 +86,7 @@ def _fit_spectra(
 def chance_of_spectrum(seen: NDArray, information: NDArray, spectra: NDArray) -> NDArray:
     """Return how often a source that has its assumed spectrum fits it this badly.
 
-    The arguments are those of `flux_of_any_spectrum`. Each band may be off by `_BAND_TOLERANCE`.
+    The arguments are those of `flux_of_any_spectrum`. Each band may be off by `BAND_SCATTER`.
     """
     scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     values, vectors = np.linalg.eigh(information / (scale[:, :, None] * scale[:, None, :]))
@@ -98,7 +97,7 @@ def chance_of_spectrum(seen: NDArray, information: NDArray, spectra: NDArray) ->
     bands = vectors.swapaxes(1, 2) * (scale * spectra)[:, None, :] * (root * measured)[:, :, None]
     model = bands.sum(axis=2)
     flux = np.sum(data * model, axis=1) / np.sum(model**2, axis=1)
-    spread = _BAND_TOLERANCE * flux[:, None, None] * bands
+    spread = BAND_SCATTER * flux[:, None, None] * bands
     weights = np.linalg.inv(spread @ spread.swapaxes(1, 2) + np.eye(seen.shape[1]))
 
     def product(one: NDArray, other: NDArray) -> NDArray:
@@ -115,10 +114,6 @@ def local_information(matched: MatchedFilter, found: Measurements) -> tuple[NDAr
     return found.seen * nominal[:, None] ** 2, information * nominal[:, None, None] ** 2
 
 
-def freely_weighted(model: SkyModel, found: Measurements) -> tuple[MatchedFilter, Measurements]:
-    """Return the rows of a filter with fixed weights, which tells no spectrum, measured again.
-
-    This takes the best filter that cancels the same components.
-    """
-    free = model.under(Rule(model.rule.nulls))
-    return free.matched, measure_at(Appraisal(free), found.positions, found.templates, np.zeros(3))
+def measured_again(model: SkyModel, found: Measurements) -> Measurements:
+    """Return rows as another filter's `model` measures them, one that tells more of spectra."""
+    return measure_at(Appraisal(model.copy()), found.positions, found.templates, np.zeros(3))

@@ -223,7 +223,7 @@ class MatchedFilter:
 
     @cached_property
     def band_aliasing(self) -> NDArray:
-        """The matrix that turns a point's amplitudes into the rms error that sampling gives each."""
+        """The matrix that turns a point's amplitudes into the rms errors of their sampling."""
         lattice = self.lattice
         weighed = (lattice.beams * lattice.areas[:, None])[:, :, None] * self.precision
         copies = sum(copy for _, _, copy in lattice.aliases)
