@@ -24,6 +24,7 @@ figures: $(VENV)/.has-test
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/arcminute.py
 	$(BIN)/python benchmarks/fields.py
 
 benchmark-skies: $(VENV)/.has-package

@@ -20,6 +20,7 @@ BANDS = [
         wmf.Instrument.load("wmap").bands, [0.804, 0.623, 0.479, 0.325, 0.205], strict=True
     )
 ]
+PLANCK_NOISE = [150, 162, 210, 77, 33, 47, 154, 820, 19_000] * u.uK * u.arcmin
 DATA = Path(os.environ.get("WMF_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
 REAL_MAPS = sorted(DATA.glob("wmap9_1deg_nside128/*.fits"))
 

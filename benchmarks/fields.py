@@ -1,4 +1,4 @@
-"""Time one field: the command, the cutout, and the growth with pixels and sources."""
+"""Time one field: the command, and the cutout."""
 
 from functools import partial
 from tempfile import TemporaryDirectory
@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 
 import wmf_photutils as wmf
 
-from common import BANDS, REAL_MAPS, best_time, field_with_sources, run_wmf
+from common import BANDS, REAL_MAPS, best_time, run_wmf
 
 
 def main() -> None:
@@ -26,16 +26,7 @@ def main() -> None:
     sky = wmf.HealpixStack(np.random.default_rng(0).normal(size=(5, 12 * 512**2)), BANDS)
     cut = partial(sky.cutout, SkyCoord(258.18, -46.33, unit="deg", frame="galactic"), 20 * u.deg)
     shared, each = (best_time(partial(cut, method=method)) for method in ("shared", "reproject"))
-    print(f"Five-band cutout: {shared:.2f} s, {shared / each:.2f} of five reproject calls")
-
-    finder = wmf.WMFStarFinder()
-    cases = {"base": (512, 7), "pixels": (1620, 7), "few": (1024, 7), "many": (1024, 22)}
-    times = {
-        name: best_time(partial(finder, field_with_sources(0, *case)[0]), 2)
-        for name, case in cases.items()
-    }
-    print(f"Ten times the pixels: {times['pixels'] / times['base']:.1f} times the time")
-    print(f"Ten times the sources: {times['many'] / times['few']:.1f} times the time")
+    print(f"Five-band cutout: {shared:.2f} s, {shared / each:.2f} of the time through reproject")
 
 
 if __name__ == "__main__":

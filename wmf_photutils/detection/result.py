@@ -10,6 +10,7 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 
 from ..engine.images import combined_image, filtered_image, noise_image, snr_image
+from ..engine.threads import one_blas_thread
 from ..filters.theory import false_alarm_probability
 from ..instruments.bands import widest_band
 from ..maps.flat import MapStack
@@ -44,6 +45,7 @@ class Detection:
     <Detection (WMF): 0 sources above S/N 6 in K, Ka, Q, V, W: 128 x 128 pixels>
     """
 
+    @one_blas_thread()
     def __init__(self, maps: MapStack, settings: Settings) -> None:
         self._listing = listing = Listing(maps, settings)
         self.maps, self.statistics = maps, listing.statistics
@@ -51,6 +53,7 @@ class Detection:
         self._beam_check = beam_record([beam_summary(listing)], maps, settings, check)
 
     @cached_property
+    @one_blas_thread()
     def sources(self) -> QTable:
         """The source table, strongest first. It may have no rows."""
         listing, settings = self._listing, self._listing.settings

@@ -12,7 +12,7 @@ from ..engine.colours import (
     local_information,
     measured_again,
 )
-from ..engine.groups import close_pairs
+from ..engine.groups import ITSELF, close_pairs
 from ..engine.measurement import Measurements
 from ..engine.residual import SUBTRACTION_SNR
 from ..filters.design import Rule
@@ -87,7 +87,7 @@ def _flags(listing: Listing, found: Measurements, passes: NDArray) -> NDArray:
     counted = passes | (found.snr > SUBTRACTION_SNR)
     rows, _, distance = close_pairs(places, places[counted], 2 * resolution.max(initial=0))
     blended = np.zeros(len(found), bool)
-    blended[rows[(distance > 0) & (distance < 2 * resolution[rows])]] = True
+    blended[rows[(distance > ITSELF) & (distance < 2 * resolution[rows])]] = True
     is_point = listing.model.bank.points[found.templates]
     return gap_flags(listing, found.positions) + (
         SourceFlags.BLENDED * blended

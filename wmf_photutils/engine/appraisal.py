@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..filters.points import N_TERMS
 from ..filters.templates import Bank
-from .groups import close_pairs
+from .groups import ITSELF, close_pairs
 from .model import SkyModel
 from .residual import LOUD, FilteredResidual
 from .shapes import ShapeEstimator
@@ -168,7 +168,7 @@ class Appraisal:
             matched.envelope(wider, distance / 1.5) / np.maximum(first_ring, 0.1), 1
         )
         variance = expected[sources] + trust * measured[sources, templates[rows]]
-        return np.bincount(rows, variance * falloff**2 * (distance > 0), len(positions))
+        return np.bincount(rows, variance * falloff**2 * (distance > ITSELF), len(positions))
 
     def unclaimed(self, positions: NDArray, templates: NDArray) -> NDArray:
         """Return the share of a faint source at each position that the fits have left behind.

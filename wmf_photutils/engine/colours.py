@@ -24,7 +24,7 @@ def flux_of_any_spectrum(
     basis: NDArray,
     sign: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """Return the posterior mean and error of fluxes, for spectra that scatter as real ones do.
+    """Return the posterior median and error of fluxes, for spectra that scatter as real ones do.
 
     The amplitudes are ``S · spectrum · exp(Φu)``, with u ~ N(0, 1). Bands that cancel the CMB can
     fit very different indices alike. So the index's prior is split into a sum of narrow Gaussians,
@@ -50,9 +50,17 @@ def flux_of_any_spectrum(
     )
     # A peak is no negative source of another spectrum.
     log_evidence -= _UNTHINKABLE * (flux * sign[:, None] < 0)
+    # Faint sources are commoner, about as N(>S) ∝ 1/S, which favours spectra that need less flux.
+    by_kind = np.log(np.abs(flux) + 1e-300).reshape(log_prior.shape)
+    log_prior -= np.abs(sign)[:, None, None] * np.clip(
+        by_kind - by_kind[:, :, [len(_NODES) // 2]], -1, 1
+    )
     weights = softmax(log_evidence + log_prior.reshape(log_evidence.shape), axis=1)
     mean = np.sum(weights * flux, axis=1)
-    return mean, np.sqrt(np.sum(weights * (variance + (flux - mean[:, None]) ** 2), axis=1))
+    between = np.sum(weights * (flux - mean[:, None]) ** 2, axis=1)
+    # The index multiplies the flux, so the posterior is nearly log-normal, with this median.
+    median = mean * np.abs(mean) / np.sqrt(mean**2 + between + 1e-300)
+    return median, np.sqrt(np.sum(weights * variance, axis=1) + between)
 
 
 def _fit_spectra(

@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 # A crowd is cut at its weakest links into groups of this size, so that cost stays linear.
 _LARGEST = 8
+#: In pixels. Rounding can put a source this far from itself.
+ITSELF = 1e-6
 
 
 def close_pairs(one: NDArray, other: NDArray, reach: float) -> tuple[NDArray, NDArray, NDArray]:

@@ -21,6 +21,7 @@ from ..detection.table import masked, sky_columns, source_table, stack_meta
 from ..detection.workspace import cell_of, multipole_limit
 from ..engine.band_fluxes import BandAmplitudes
 from ..engine.field import FieldTooSmallError
+from ..engine.threads import one_blas_thread
 from ..errors import InputError
 from ..instruments.bands import Band, widest_fwhm
 from ..maps.flat import MapStack
@@ -37,6 +38,7 @@ METHODS = ("fit", "beam")
 LIMIT_SNR = 3
 
 
+@one_blas_thread()
 def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> QTable:
     """Measure the flux density in every band, at detected or given positions.
 

@@ -1,12 +1,10 @@
 """The work on one tile, which is all that a worker does."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from threadpoolctl import ThreadpoolController
 
 from ..detection.listing import Listing
 from ..detection.record import beam_summary, search_summary
@@ -15,6 +13,7 @@ from ..detection.settings import Settings
 from ..detection.workspace import cell_of
 from ..engine.field import FieldTooSmallError
 from ..engine.images import noise_image, snr_image
+from ..engine.threads import one_blas_thread
 from ..maps.tiles import Cell, Patch
 from ..photometry.band_fit import unmeasured
 from ..photometry.fluxes import measure_field
@@ -44,7 +43,7 @@ def search_tile(
     if not own.any():
         return result
     # The tiles themselves are the parallel work, and the result must not depend on the threads.
-    with _threads().limit(limits=1):
+    with one_blas_thread():
         try:
             listing = Listing(
                 patch.field(), replace(settings, n_brightest=None), cell_of(patch, cell)
@@ -71,12 +70,6 @@ def search_tile(
         "resolution": listing.model.matched.resolution[listing.main] * listing.field.pixel,
         "weights": listing.weights,
     }
-
-
-@cache
-def _threads() -> ThreadpoolController:
-    """Return the libraries' thread pools, which take milliseconds to find."""
-    return ThreadpoolController()
 
 
 def _rows(
