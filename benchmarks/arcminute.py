@@ -1,4 +1,4 @@
-"""From maps to band fluxes on ACT-like and Planck-like fields, beside pixell, and how that scales."""
+"""Time ACT-like and Planck-like fields from maps to band fluxes, beside pixell."""
 
 import tracemalloc
 from collections.abc import Callable

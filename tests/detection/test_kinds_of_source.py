@@ -52,7 +52,7 @@ def test_a_bank_of_sizes_gives_an_extended_source_its_whole_flux():
     table = wmf.TabulatedProfile(radius * u.arcmin, 2 ** (-((radius / 1.5) ** 2)))
     for profile in ([wmf.GaussianProfile(size * u.arcmin) for size in (6, 1.5, 3)], table):
         (row,) = wmf.MMFStarFinder(spectral_index=0, profile=profile)(maps)
-        assert row["template_size"].value == pytest.approx(3, rel=0.01)
+        assert row["template_size"].value == pytest.approx(3, rel=0.1)
         assert abs(row["flux"] - 0.5 * u.Jy) < 3 * row["flux_err"] < 0.25 * u.Jy
 
 
@@ -89,6 +89,32 @@ def test_one_run_lists_radio_and_dusty_sources_once_each():
     assert {one["kind"] for one in table.meta["bank"]} == {"radio", "dusty"}
 
 
+def test_a_size_between_those_of_the_bank_is_fitted_and_one_beyond_is_flagged():
+    sky, places = Sky(0, side=160), [[40, 50], [115, 110]]
+    for place, flux, size in zip(places, (0.3, 3), (2.2, 6), strict=True):
+        sky.add(place, flux, profile=sky.gaussian_profile(size))
+    bank = [wmf.GaussianProfile(size * u.arcmin) for size in (1, 1.5, 3, 4)]
+    between, beyond = matched_rows(
+        places, wmf.MMFStarFinder(spectral_index=0, profile=bank)(sky.maps())
+    )[0]
+    assert between["template_size"].value == pytest.approx(2.2, rel=0.1)
+    assert abs(between["flux"] - 0.3 * u.Jy) < 2.5 * between["flux_err"]
+    assert [bool(row["flags"] & SourceFlags.OUTSIDE_BANK) for row in (between, beyond)] == [
+        False,
+        True,
+    ]
+
+
+def test_a_bright_compact_cluster_is_no_negative_radio_source():
+    sky, profile = Sky(0, side=160), wmf.ClusterProfile(2 * u.arcmin)
+    x = sky.ghz / 56.79
+    jansky = (x / np.tanh(x / 2) - 4) * 2.7255 / sky.per_jansky
+    area = cluster_areas()[0] * profile.size.to_value(u.rad) ** 2
+    sky.add([80.3, 70.6], 1e-3 * area, jansky, profile.transfer(sky.ell))
+    (row,) = wmf.AutoStarFinder(spectrum="sz")(sky.maps())
+    assert row["y0"] == pytest.approx(1e-3, rel=0.1)
+
+
 def test_the_cluster_profile_has_its_published_integral():
     assert cluster_areas()[1] == pytest.approx(0.351, abs=0.002)
 
@@ -112,6 +138,7 @@ def test_settings_are_attributes():
         (lambda: wmf.MMFStarFinder(correct_beam="yes"), "True, False or None"),
         (lambda: wmf.MMFStarFinder(min_flux=3 * u.K), "flux density"),
         (lambda: wmf.AutoStarFinder(null="dust"), "chooses its own weights"),
+        (lambda: wmf.AutoStarFinder(percentile=98), "one filtered map"),
         (lambda: wmf.GaussianProfile([1, 2] * u.arcmin), "list of profiles"),
         (lambda: wmf.TabulatedProfile([0, 1], [1, 0]), "needs a unit"),
         (lambda: wmf.TabulatedProfile([1, 2] * u.arcmin, [1, 0]), "increase from 0"),

@@ -75,6 +75,11 @@ def _profiles(given: Any) -> tuple[Profile, ...]:
 
 
 def _check_automatic(settings: Settings) -> None:
+    if settings.threshold.kind in ("percentile", "clipped_sigma"):
+        raise InputError(
+            f"{settings.threshold.kind} cuts one filtered map, and the automatic filter has "
+            "several; give another threshold, or use the MMF"
+        )
     stated_noise = settings.covariance is not None or settings.cmb_spectrum is not None
     weights = settings.null or settings.suppress or not settings.per_scale
     if stated_noise or weights or settings.noise != "estimate" or settings.xycoords is not None:

@@ -32,3 +32,5 @@ class SourceFlags(IntFlag):
     OTHER_SPECTRUM = 128
     #: The foregrounds here are bright or structured, and the peak may be part of them.
     FOREGROUND = 256
+    #: The size lies at an end of the bank of profiles or beyond, so size and flux may be far off.
+    OUTSIDE_BANK = 512

@@ -1,11 +1,13 @@
 """The columns of a searched field's peaks, as plain arrays with angles in radians."""
 
+from collections.abc import Sequence
+
 import astropy.units as u
 import numpy as np
 from astropy.stats import gaussian_sigma_to_fwhm
 from numpy.typing import NDArray
 
-from ..engine.bank_fit import fit_between, summarise
+from ..engine.bank_fit import fit_between, piles_up, summarise
 from ..engine.colours import (
     chance_of_spectrum,
     flux_of_any_spectrum,
@@ -22,7 +24,7 @@ from ..instruments.quantities import T_CMB
 from ..instruments.spectra import PowerLaw, ThermalSZ
 from .flags import SourceFlags
 from .listing import Listing
-from .targets import KINDS, point_kinds, spectral_departures, typical_spectrum
+from .targets import KINDS, Target, point_kinds, spectral_departures, typical_spectrum
 
 Columns = dict[str, NDArray]
 
@@ -42,15 +44,16 @@ def peak_columns(listing: Listing, found: Measurements) -> Columns:
     """
     field, targets = listing.field, listing.targets
     columns = _fluxes(listing, found)
+    if listing.model.bank.points[listing.listed].all():
+        columns |= _sizes(found, field.pixel)
+    else:
+        columns = _at_fitted_size(columns, _template_sizes(listing, found), found)
     judged = columns["flux"] if listing.settings.threshold.kind == "min_flux" else found.flux
     passes = listing.passes(judged, found.snr)
     broad = listing.passes(judged, found.point_snr) & ~passes & found.resolved
     if listing.settings.keep_broad:
         passes, broad = passes | broad, broad & False
     pixels = field.to_map(found.positions)
-    indices = [
-        one.spectrum.index if isinstance(one.spectrum, PowerLaw) else np.nan for one in targets
-    ]
     columns |= {
         "x_centroid": pixels[:, 0],
         "y_centroid": pixels[:, 1],
@@ -58,18 +61,44 @@ def peak_columns(listing: Listing, found: Measurements) -> Columns:
             found.position_err * field.pixel, listing.maps.window.position_error
         ),
         "snr": found.snr,
-        "spectral_index": np.array(indices, float)[found.templates],
+        "spectral_index": _filter_indices(targets)[found.templates],
         "false_alarm_prob": listing.statistics.false_alarm_prob(np.abs(found.snr)),
         "flags": columns["flags"] | _flags(listing, found, passes),
         "passes": passes,
         "broad": broad,
         "trough": listing.passes(-judged, -found.snr),
     }
-    if any(target.kind for target in targets):
+    if any(target.kind for target in targets) and listing.maps.bands[0].frequency is not None:
         columns["kind"] = np.array([KINDS.index(one.kind) for one in targets])[found.templates]
-    if listing.model.bank.points[listing.listed].all():
-        return columns | _sizes(found, field.pixel)
-    return columns | _template_sizes(listing, found)
+    return columns
+
+
+def _filter_indices(targets: Sequence[Target]) -> NDArray:
+    """Return each template's power-law index. One that stands for its whole kind tells none."""
+    kinds = [target.kind for target in targets]
+    return np.array(
+        [
+            one.spectrum.index
+            if isinstance(one.spectrum, PowerLaw)
+            and not (one.optional and kinds.count(one.kind) == 1)
+            else np.nan
+            for one in targets
+        ]
+    )
+
+
+def _at_fitted_size(fluxes: Columns, sizes: Columns, found: Measurements) -> Columns:
+    """Return both sets of columns, with the fluxes moved from the best template to the size."""
+    columns = fluxes | sizes | {"flags": fluxes["flags"] | sizes["flags"]}
+    if "size_factor" in sizes:
+        factor, doubt = columns.pop("size_factor"), columns.pop("size_factor_err")
+        # The scatter among the templates gives way to the doubt about the size.
+        others = np.maximum(
+            fluxes["flux_err"] ** 2 - found.errors.spectrum**2, found.errors.statistical**2
+        )
+        columns["flux_err"] = np.hypot(factor * np.sqrt(others), doubt * fluxes["flux"])
+        columns |= {name: factor * fluxes[name] for name in ("flux", "flux_shortfall")}
+    return columns
 
 
 def gap_flags(listing: Listing, positions: NDArray) -> NDArray:
@@ -165,28 +194,40 @@ def _sizes(found: Measurements, pixel: float) -> Columns:
 
 
 def _template_sizes(listing: Listing, found: Measurements) -> Columns:
-    """Return the best template's size; for clusters, θ500, y₀ and Y500 between the bank's sizes."""
-    targets, listed = listing.targets, listing.listed
-    sizes = np.array([one.profile.size.to_value(u.rad) if one.profile else 0 for one in targets])
-    columns = {"template_size": sizes[found.templates]}
-    clusters = all(
-        isinstance(targets[index].profile, ClusterProfile)
-        and targets[index].spectrum == ThermalSZ()
-        for index in listed
+    """Return the size and flux between those of the bank; for clusters also y₀ and Y500."""
+    targets = [listing.targets[index] for index in listing.listed]
+    sizes = np.array(
+        [one.profile.size.to_value(u.rad) if one.profile else 0 for one in listing.targets]
     )
-    if not (clusters and listing.maps.calibrated):
-        return columns
-    order = listed[np.unique(sizes[listed], return_index=True)[1]]
+    first, flags = targets[0], np.zeros(len(found), int)
+    if any(
+        one.spectrum != first.spectrum or type(one.profile) is not type(first.profile)
+        for one in targets
+    ):
+        return {"template_size": sizes[found.templates], "flags": flags}
+    order = listing.listed[np.unique(sizes[listing.listed], return_index=True)[1]]
     heights = found.heights[:, order]
-    theta, flux, weights = fit_between(sizes[order], heights, found.fluxes[:, order] / heights)
+    trials, flux, weights = fit_between(sizes[order], heights, found.fluxes[:, order] / heights)
+    size, size_err = summarise(trials, weights, np.full(len(found), np.inf))
+    outside = piles_up(weights)
+    columns = {"template_size": size, "flags": SourceFlags.OUTSIDE_BANK * outside}
+    if len(order) > 1:
+        # What the spectrum does to the flux is the same at every size.
+        columns["size_factor"], columns["size_factor_err"] = summarise(
+            flux / found.flux[:, None], weights, np.full(len(found), np.inf)
+        )
+    is_cluster = isinstance(first.profile, ClusterProfile) and first.spectrum == ThermalSZ()
+    if not (is_cluster and listing.maps.calibrated):
+        return columns
     reference = np.atleast_1d(u.Quantity(listing.settings.reference(listing.maps.bands)).value)
     total, within = cluster_areas()
-    y0 = flux / (np.abs(ThermalSZ().shape(reference)) * T_CMB.value * total * theta**2)
-    for name, values, snr in (
-        ("theta500", theta, np.full(len(found), np.inf)),
-        ("y0", y0, found.snr),
-        ("Y500", within * y0 * theta**2, found.snr),
-        ("flux", flux, found.snr),
-    ):
-        columns[name], columns[f"{name}_err"] = summarise(values, weights, snr)
+    y0 = flux / (np.abs(ThermalSZ().shape(reference)) * T_CMB.value * total * trials**2)
+    known = np.where(outside, np.nan, 1)
+    columns |= {
+        "theta500": size,
+        "theta500_err": size_err * known * (1 if len(order) > 1 else np.nan),
+    }
+    for name, values in (("y0", y0), ("Y500", within * y0 * trials**2)):
+        columns[name], error = summarise(values, weights, found.snr)
+        columns[f"{name}_err"] = error * known
     return columns

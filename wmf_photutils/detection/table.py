@@ -78,15 +78,22 @@ def measured_table(
         columns |= sky_columns(where, widest_fwhm(stack.bands))
         columns["position_err"], flags = (error * u.rad).to(u.arcmin), flags | columns["flags"]
     if "beam_check" in meta:
-        response_error = measured["flux_shortfall"] * size_doubt(meta["beam_check"])
-        columns["flux_err"] = np.hypot(measured["flux_err"], response_error)
+        share = (
+            measured["flux_shortfall"]
+            / (measured["flux"] + 1e-300)
+            * size_doubt(meta["beam_check"])
+        )
+        for name in {"flux", "y0", "Y500"} & set(measured):
+            columns[f"{name}_err"] = np.hypot(measured[f"{name}_err"], share * measured[name])
+    if "y0_err" in columns:
+        columns["y0_err"] = masked(columns["y0_err"] * u.one)
     columns |= {name: columns[name] * flux_unit(stack) for name in ("flux", "flux_err")}
     per_radian = u.rad.to(u.arcmin) * u.arcmin
     if isinstance(stack, MapStack) and not stack.angular:
         per_radian = u.pix / pixel_side(stack)
     for names, unit in ((_ANGLES, per_radian), (_SOLID_ANGLES, per_radian**2)):
         columns |= {
-            name: masked(measured[name] * unit, np.inf) for name in names if name in measured
+            name: masked(columns[name] * unit, np.inf) for name in names if name in measured
         }
     if "kind" in measured:
         columns["kind"] = np.array(KINDS)[measured["kind"]]

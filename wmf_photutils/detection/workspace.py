@@ -79,6 +79,14 @@ class Workspace:
             check_covariance(self.field.step_covariance, len(stack))
             self._find_filtering(geometry)
         self.targets = settings.targets(stack.bands)
+        if not settings.profiles:
+            # The automatic bank ends with its largest clusters, and does without those if it must.
+            while (
+                len(self.targets) > 2
+                and self.targets[-2].profile
+                and self._too_large(self.targets[-1].profile)
+            ):
+                self.targets.pop()
         amplitudes = self.amplitudes([target.spectrum for target in self.targets])
         profiles = {id(one.profile): self._on_grid(one.profile) for one in self.targets}
         pairs = zip(amplitudes, self.targets, strict=True)
@@ -130,21 +138,24 @@ class Workspace:
         """The engine's unit of a source's integral, in the maps' unit times steradians."""
         return self.field.pixel**2 * self.field.scale
 
+    def _too_large(self, profile: Profile | None) -> bool:
+        if profile is None:
+            return False
+        variance = self.response.variances(profile.transfer(self.response.k / self.field.pixel))
+        return bool(
+            _LEAST_WIDTHS * np.sqrt(8 * np.log(2) * variance.max()) > min(self.field.extent)
+        )
+
     def _on_grid(self, profile: Profile | None) -> Any:
         if profile is None:
             return point
-
-        def transform(k: NDArray) -> NDArray:
-            return profile.transfer(k / self.field.pixel)
-
-        variance = self.response.variances(transform(self.response.k)).max()
-        if _LEAST_WIDTHS * np.sqrt(8 * np.log(2) * variance) > min(self.field.extent):
+        if self._too_large(profile):
             raise InputError(
                 f"the template of size {profile.size:.3g} is too large for this field, which must "
                 f"be {_LEAST_WIDTHS} times as wide as it appears; give a smaller "
                 f"{option('profile')}, or a larger field or tile"
             )
-        return transform
+        return lambda k: profile.transfer(k / self.field.pixel)
 
     def _rule(self) -> Rule:
         settings, stack, field = self.settings, self.stack, self.field

@@ -40,6 +40,8 @@ class Appraisal:
         Each template's nominal S/N, (source, template).
     best, best_heights
         The template that fits each source best, and its height.
+    reborn
+        Whether that one has another profile or sign, and so needs a new fit.
     covariance
         That of each source's parameters under the nominal noise, with its neighbours' left free.
     crowding
@@ -64,9 +66,9 @@ class Appraisal:
         rows = np.arange(len(sources))
         self.best = _best_templates(self.heights, sources.templates)
         self.best_heights = self.heights[rows, self.best]
-        # A template of the same profile needs no new fit.
-        same_profile = bank.profile_of[self.best] == self.profiles
-        templates = np.where(same_profile, self.best, sources.templates)
+        self.reborn = bank.profile_of[self.best] != self.profiles
+        self.reborn |= self.best_heights * self.heights[rows, sources.templates] < 0
+        templates = np.where(self.reborn, sources.templates, self.best)
         variance = self.residual.variance_at(sources.positions)[rows, templates]
         model.sources = self.sources = sources = replace(
             sources, templates=templates, variance=variance
@@ -189,11 +191,15 @@ class Appraisal:
         return np.clip(1 - np.bincount(rows, taken, len(positions)), 1e-3, 1)
 
 
+def strengths(heights: NDArray) -> NDArray:
+    """Return what ranks peaks and troughs: where a source and its opposite fit alike, it wins."""
+    return np.where(heights > 0, heights, -0.8 * heights)
+
+
 def _best_templates(heights: NDArray, present: NDArray) -> NDArray:
     """Return each source's best template. Another must gain 1 in χ², so none flips to and fro."""
-    rows = np.arange(len(present))
-    gain = heights * np.abs(heights) * np.sign(heights[rows, present])[:, None]
-    gain[rows, present] += 1
+    gain = strengths(heights) ** 2
+    gain[np.arange(len(present)), present] += 1
     return gain.argmax(axis=1)
 
 

@@ -86,7 +86,7 @@ def band_amplitudes(model: SkyModel, targets: NDArray, *, exact: bool) -> BandAm
         covariance += doubtful[:, :, None] * doubtful[:, None, :]
     to_true = _undistorting(model, sources)
     own = model.matched.own_overlaps[sources.templates][:, :, 0]
-    widened = own[:, :, :, 3] @ (amplitudes * model.fitter.widths(sources))[:, :, None]
+    widened = own[:, :, :, 3] @ (amplitudes * model.matched.lattice.beam_variances)[:, :, None]
     return BandAmplitudes(
         (to_true @ amplitudes[:, :, None])[:, :, 0],
         to_true @ covariance @ to_true.swapaxes(1, 2),

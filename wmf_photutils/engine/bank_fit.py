@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-_STEPS = 141
+_STEPS, _END = 141, 7
 
 
 def fit_between(
@@ -41,3 +41,9 @@ def summarise(values: NDArray, weights: NDArray, snr: NDArray) -> tuple[NDArray,
     picks = np.sum(below[:, :, None] < [0.1587, 0.5, 0.8413], axis=1)
     low, middle, high = np.take_along_axis(values + 0 * weights, picks, axis=1).T
     return middle, np.hypot((high - low) / 2, middle / snr)
+
+
+def piles_up(weights: NDArray) -> NDArray:
+    """Return whether half of each posterior lies in the last few trials at either end."""
+    ends = np.maximum(weights[:, :_END].sum(axis=1), weights[:, -_END:].sum(axis=1))
+    return (ends > 0.5) & (weights.shape[1] > 1)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .appraisal import Appraisal
+from .appraisal import Appraisal, strengths
 from .groups import close_pairs
 from .model import SkyModel
 from .residual import SUBTRACTION_SNR, Peaks
@@ -78,8 +78,7 @@ def _highest_ring(model: SkyModel, peaks: Peaks) -> NDArray:
     rings = np.zeros(len(peaks))
     if len(peaks) < 2:
         return rings
-    # Where a source and its opposite fit alike, the source wins.
-    strength = np.where(peaks.heights > 0, peaks.heights, -0.8 * peaks.heights)
+    strength = strengths(peaks.heights)
     first, second, distance = close_pairs(places, places, 8 * matched.resolution.max())
     weaker = strength[first] < strength[second]
     first, second, distance = first[weaker], second[weaker], distance[weaker]

@@ -111,9 +111,8 @@ class Search:
         appraisal, model = self.appraisal, self._model
         sources, rows = appraisal.sources.copy(), np.arange(len(appraisal.sources))
         heights = appraisal.best_heights
-        reprofiled = model.bank.profile_of[appraisal.best] != appraisal.profiles
         afresh = point_like(model, sources.positions, appraisal.best, heights, sources.variance)
-        sources[reprofiled] = afresh[reprofiled]
+        sources[appraisal.reborn] = afresh[appraisal.reborn]
 
         doubt = sources.variance + appraisal.glare(sources.positions, sources.templates)
         passed = heights**2 > _KEPT_SNR**2 * doubt * appraisal.crowding
@@ -122,4 +121,4 @@ class Search:
         crowded = np.isin(rows, one[one != other])
         outshone = np.isin(rows, one[np.abs(heights[other]) > np.abs(heights[one])])
         passed |= crowded & ~outshone & (heights**2 > _KEPT_SNR**2 * sources.variance)
-        return sources, passed, reprofiled | (crowded & ~passed)
+        return sources, passed, appraisal.reborn | (crowded & ~passed)

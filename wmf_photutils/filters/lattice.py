@@ -35,6 +35,7 @@ class Lattice:
     ) -> None:
         #: The variance σ² of each profile as each band sees it, (profile, band).
         self.variances = np.array([response.variances(one(response.k)) for one in bank.profiles])
+        self.beam_variances = response.variances()
         reach = max(_REACH * np.sqrt(8 * np.log(2) * self.variances.max()), _LEAST_REACH)
         side = fft.next_fast_len(int(reach + max(reach, gap)), True)
         shape = min(side, field.shape[0]), min(side, field.shape[1])

@@ -82,14 +82,17 @@ class MatchedFilter:
 
     @cached_property
     def flux_slope(self) -> NDArray:
-        """By what share each template's flux falls short for a unit of size, ⟨σ²k²⟩/2."""
-        return -np.sum(self.kernels[:, :, 3] * self.bank.amplitudes * self.variances, axis=1)
+        """By what share each template's flux falls short for a unit of beam size, ⟨σ²k²⟩/2."""
+        return self._shortfall(self.lattice.beam_variances)
 
     @cached_property
     def mean_variance(self) -> NDArray:
         """The variance of each template, averaged over the bands as its filter weighs them."""
         low, high = self.variances.min(axis=1), self.variances.max(axis=1)
-        return np.clip(2 * self.flux_slope / self.k2, low, high)
+        return np.clip(2 * self._shortfall(self.variances) / self.k2, low, high)
+
+    def _shortfall(self, variances: NDArray) -> NDArray:
+        return -np.sum(self.kernels[:, :, 3] * self.bank.amplitudes * variances, axis=1)
 
     def band_kernels(self, template: int) -> NDArray:
         """Return what multiplies each band to give a template's S/N, (coefficient, band)."""
