@@ -1,4 +1,4 @@
-"""Time ``wmf detect`` on whole skies: the real maps, and simulated ones at the Nsides given."""
+"""Time ``wmf detect`` on whole skies: the real maps, Planck's bands, and WMAP's at an Nside."""
 
 import sys
 from functools import partial
@@ -11,9 +11,11 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 import wmf_photutils as wmf
+from wmf_photutils.maps.window import SamplingWindow
 from wmf_photutils.output.map_files import write_bands
+from wmf_photutils.simulation.skies import cmb_power
 
-from common import REAL_MAPS, best_time, run_wmf
+from common import PLANCK_NOISE, REAL_MAPS, best_time, run_wmf
 
 
 def simulated(nside: int, folder: Path) -> None:
@@ -33,24 +35,58 @@ def simulated(nside: int, folder: Path) -> None:
     transform, size = transform * 5 / len(timed), sky.data.nbytes / 1e6
     del sky, timed
     seconds, megabytes = run_wmf("detect", *folder.glob("sky_*"), "--output", folder / "found")
+    options = ["--workers", 1, "--output", folder / "alone"]
+    alone = run_wmf("detect", *folder.glob("sky_*"), *options)[0] if nside <= 512 else np.nan
     pixels = 12 * nside**2
     print(
         f"Nside {nside}: {seconds:.0f} s, {seconds / transform:.1f} times map2alm, "
         f"{1e9 * seconds / (pixels * np.log(pixels)):.0f} ns per N ln N; {megabytes:.0f} MB, "
-        f"{megabytes / size:.2f} times the input",
+        f"{megabytes / size:.2f} times the input; one worker takes {alone / seconds:.2f} times as long",
         flush=True,
     )
 
 
+def planck(folder: Path) -> None:
+    """Search Planck's nine bands at their own Nsides, with the automatic filter."""
+    rng, bands = np.random.default_rng(0), wmf.Instrument.load("planck").bands
+    cmb = healpy.synalm(cmb_power(np.arange(3001)).value)
+    where = SkyCoord(*healpy.vec2ang(rng.normal(size=(3000, 3)), lonlat=True), unit="deg")
+    flux = 0.08 * (1 + rng.pareto(1.2, 3000)) * u.Jy
+    for band, noise in zip(bands, PLANCK_NOISE, strict=True):
+        nside = 1024 if band.ghz < 80 else 2048
+        window = SamplingWindow.of_healpix(nside, averaged=True)
+        beam = band.beam.transfer(np.arange(3001)) * window.transfer(np.arange(3001))
+        values = healpy.alm2map(healpy.almxfl(cmb, beam), nside).astype(np.float32)
+        sigma = noise.to_value(u.K * u.rad) / healpy.nside2resol(nside)
+        values += sigma * rng.standard_normal(len(values), np.float32)
+        one = wmf.HealpixStack(values[None], [band])
+        values = wmf.inject_sources(one, where, flux).data[0]
+        cards = [("TELESCOP", "Planck"), ("FREQ", band.name)]
+        options = {"coord": "G", "column_units": "K_CMB", "extra_header": cards}
+        healpy.write_map(folder / f"sky_{band.name}.fits", values, dtype=np.float32, **options)
+    del cmb, one, values
+    options = ["--filter", "auto", "--output", folder / "found"]
+    seconds, megabytes = run_wmf("detect", *folder.glob("sky_*"), *options)
+    found = wmf.read_sources(folder / "found" / "sources.ecsv")
+    true = np.sum(wmf.to_skycoord(found).match_to_catalog_sky(where)[1] < 5 * u.arcmin)
+    print(
+        f"Planck's nine bands: {seconds:.0f} s, {megabytes:.0f} MB; {true} of {len(found)} rows are "
+        f"true; median flux error {1e3 * np.median(found.meta['noise_quantiles']):.1f} mJy"
+    )
+
+
 def main() -> None:
-    """Print one line for each sky."""
-    if REAL_MAPS:
+    """Print one line for each sky: "real", "planck", or an Nside."""
+    for name in sys.argv[1:] or ["real", "512"]:
         with TemporaryDirectory() as folder:
-            seconds, megabytes = run_wmf("detect", *REAL_MAPS, "--threshold", 3, "--output", folder)
-        print(f"The real sky at S/N 3: {seconds:.0f} s, {megabytes:.0f} MB", flush=True)
-    for nside in map(int, sys.argv[1:] or [512]):
-        with TemporaryDirectory() as folder:
-            simulated(nside, Path(folder))
+            if name == "real" and REAL_MAPS:
+                options = ["--threshold", 3, "--output", folder]
+                seconds, megabytes = run_wmf("detect", *REAL_MAPS, *options)
+                print(f"The real sky at S/N 3: {seconds:.0f} s, {megabytes:.0f} MB", flush=True)
+            elif name == "planck":
+                planck(Path(folder))
+            elif name != "real":
+                simulated(int(name), Path(folder))
 
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ def _fit_spectra(
         gain = (flux**2 * precision)[..., 0] - np.sum(departure**2, axis=-1)
         left = np.sum(step * pull, axis=-1)
         # Only the centres that may fit need to converge.
-        if not np.any((left > 0.01) & (gain + left > gain.max(axis=1, keepdims=True) - 20)):
+        if not np.any((left > 0.05) & (gain + left > gain.max(axis=1, keepdims=True) - 20)):
             break
         departure += step / np.maximum(np.abs(step @ basis.T).max(axis=-1, keepdims=True), 1)
     variance = 1 / precision[..., 0] + np.sum(taken_up * spread, axis=-1)

@@ -64,19 +64,27 @@ class Gaps:
     def modes(self, fill: NDArray) -> NDArray:
         """Return the modes of maps that are zero but for `fill`."""
         maps = np.zeros((len(fill), self._grid.size), self._grid.dtype)
-        maps[:, self._pixels] = fill
+        for image, values in zip(maps, fill, strict=True):
+            image[self._pixels] = values
         return self._grid.forward(maps.reshape(-1, *self._grid.shape))
 
     def values(self, modes: NDArray) -> NDArray:
         """Return the values in the gaps of the maps of `modes`."""
-        return self._grid.inverse(modes).reshape(len(modes), -1)[:, self._pixels].astype(float)
+        return (
+            self._grid.inverse(modes)
+            .reshape(len(modes), -1)
+            .take(self._pixels, axis=1)
+            .astype(float)
+        )
 
     def guess(self, pull: NDArray) -> NDArray:
         """Return roughly the fill that would balance `pull`, the slope of χ² in the gaps."""
         fill = np.zeros_like(pull)
         fill[:, self._holes] = self._hole_inverse @ pull[:, self._holes]
         for strip in self._strips:
-            fill[:, strip.places] += strip.solve(pull[:, strip.places])
+            solved = strip.solve(pull.take(strip.places, axis=1))
+            for band, values in zip(fill, solved, strict=True):
+                band[strip.places] += values
         return fill
 
 
@@ -98,9 +106,9 @@ class _Strip:
     """
 
     def __init__(self, places: NDArray, kernel: NDArray, basis: NDArray) -> None:
-        self.places, self._basis = places, basis
+        self.places, self._basis = np.ascontiguousarray(places, np.intp), basis
         width, length = places.shape
-        n_terms = min(max(int(2 * np.sqrt(width)), 12), width)
+        n_terms = min(max(int(1.6 * np.sqrt(width)), 10), width)
         legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, width), n_terms - 1)
         self._across = np.linalg.qr(legendre).Q
         # With this phase on the odd polynomials, every matrix is real.

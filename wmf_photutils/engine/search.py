@@ -39,7 +39,11 @@ class Search:
         self._model, self._rounds = model, 0
         self._rejected = model.sources
         # Only smoothed maps and holes leak enough power to spoil the noise before they are filled.
-        leaky = model.field.equal_beams or model.field.holes.any()
+        field = model.field
+        self._leaky = leaky = bool(
+            field.holes.any() or (field.equal_beams and not field.footprint.rim)
+        )
+        self._gaps_wait = False
         if leaky:
             model.fit()
         self._change = model.measure_noise()
@@ -85,7 +89,13 @@ class Search:
             model.fit(gaps=False)
         if noise_will_fall:
             self._change = model.measure_noise()
-        model.fit()
+        # While the noise still falls fast, another round is sure to come, and will fit anew.
+        unsettled = self._change > _ROUGHLY_SETTLED and self._rounds < _MOST_ROUNDS - 1
+        self._gaps_wait = unsettled and not self._leaky
+        changed = np.vstack([new.positions, sources.positions[stale]])
+        at_gap = np.any(model.field.footprint.gap_distance(changed) < 2 * model.field.fwhm)
+        if not self._gaps_wait:
+            model.fit(gaps=bool(noise_will_fall or at_gap))
         self.appraisal = Appraisal(model)
         return True
 
@@ -99,7 +109,9 @@ class Search:
         new = new_peaks(self.appraisal, companions=trusting)
         tried = neighbours(model, new, self._rejected, _SAME_PLACE)[0]
         new = new[~np.isin(np.arange(len(new)), tried)]
-        if trusting:
+        if self._gaps_wait:
+            new = new[model.field.footprint.gap_distance(new.positions) > model.field.fwhm]
+        if trusting and not self._gaps_wait:
             may_split = passed & ~model.field.footprint.faded(sources.positions)
             may_split[neighbours(model, sources, new + self._rejected, _NEIGHBOURING)[0]] = False
             sources, split_off = halves(self.appraisal, sources, may_split)
