@@ -41,7 +41,8 @@ def simulated(nside: int, folder: Path) -> None:
     print(
         f"Nside {nside}: {seconds:.0f} s, {seconds / transform:.1f} times map2alm, "
         f"{1e9 * seconds / (pixels * np.log(pixels)):.0f} ns per N ln N; {megabytes:.0f} MB, "
-        f"{megabytes / size:.2f} times the input; one worker takes {alone / seconds:.2f} times as long",
+        f"{megabytes / size:.2f} times the input; "
+        f"one worker takes {alone / seconds:.2f} times as long",
         flush=True,
     )
 
@@ -70,8 +71,8 @@ def planck(folder: Path) -> None:
     found = wmf.read_sources(folder / "found" / "sources.ecsv")
     true = np.sum(wmf.to_skycoord(found).match_to_catalog_sky(where)[1] < 5 * u.arcmin)
     print(
-        f"Planck's nine bands: {seconds:.0f} s, {megabytes:.0f} MB; {true} of {len(found)} rows are "
-        f"true; median flux error {1e3 * np.median(found.meta['noise_quantiles']):.1f} mJy"
+        f"Planck's nine bands: {seconds:.0f} s, {megabytes:.0f} MB; {true} of {len(found)} rows "
+        f"are true; median flux error {1e3 * np.median(found.meta['noise_quantiles']):.1f} mJy"
     )
 
 

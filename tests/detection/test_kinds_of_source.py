@@ -52,7 +52,7 @@ def test_a_bank_of_sizes_gives_an_extended_source_its_whole_flux():
     table = wmf.TabulatedProfile(radius * u.arcmin, 2 ** (-((radius / 1.5) ** 2)))
     for profile in ([wmf.GaussianProfile(size * u.arcmin) for size in (6, 1.5, 3)], table):
         (row,) = wmf.MMFStarFinder(spectral_index=0, profile=profile)(maps)
-        assert row["template_size"].value == pytest.approx(3, rel=0.25)
+        assert row["template_size"].value == pytest.approx(3, rel=0.1)
         assert abs(row["flux"] - 0.5 * u.Jy) < 3 * row["flux_err"] < 0.25 * u.Jy
 
 

@@ -20,7 +20,8 @@ class SourceFlags(IntFlag):
     #: Another row lies within twice the FWHM of a filtered source.
     BLENDED = 4
     #: One point does not fit: the source is significantly broader or longer than the beam, as a
-    #: resolved one or a merged pair is. The flux is a point source's.
+    #: resolved one or a merged pair is, or it is barely told from a neighbour. The flux is a
+    #: point source's.
     EXTENDED = 8
     #: What is left of a bright neighbour adds more than half the noise to the error.
     NEAR_BRIGHT = 16

@@ -148,7 +148,7 @@ class Detection:
         >>> import wmf_photutils as wmf
         >>> from matplotlib.figure import Figure
         >>> detection = wmf.WMFStarFinder().detect(wmf.simulate_field(seed=0, shape=128))
-        >>> "snr" in detection.plot(Figure(figsize=(15, 9)))
+        >>> "snr" in detection.plot(Figure(figsize=(18, 9)))
         True
         """
         return draw_field(self, figure)

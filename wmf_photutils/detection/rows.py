@@ -120,7 +120,7 @@ def _flags(listing: Listing, found: Measurements, passes: NDArray) -> NDArray:
     is_point = listing.model.bank.points[found.templates]
     return gap_flags(listing, found.positions) + (
         SourceFlags.BLENDED * blended
-        + SourceFlags.EXTENDED * (is_point & (found.resolved | found.elongated))
+        + SourceFlags.EXTENDED * (is_point & (found.resolved | found.elongated | found.entangled))
         + SourceFlags.NEAR_BRIGHT * (found.errors.misfit > found.errors.noise / 2)
         + SourceFlags.FOREGROUND * found.in_foreground
     )

@@ -15,7 +15,7 @@ from ..instruments.bands import Band, band_limit, band_temperatures, widest_band
 from ..instruments.profiles import Profile
 from ..instruments.quantities import intensity_per_kelvin
 from ..instruments.spectra import PowerLaw, Spectrum
-from .targets import Target, automatic_targets
+from .targets import Target, automatic_targets, filled_in
 from .thresholds import DEFAULT_SNR, Threshold
 
 CANCELLING = ("WMF", "UWMF")
@@ -61,12 +61,11 @@ class Settings:
 
     def targets(self, bands: Sequence[Band]) -> list[Target]:
         """Return what is sought."""
+        profiles = filled_in(self.profiles)
         if self.filter == "auto":
-            return automatic_targets(
-                bands, () if self.any_spectrum else self.spectra, self.profiles
-            )
-        profiles = self.profiles or (None,)
-        return [Target(spectrum, profile) for spectrum in self.spectra for profile in profiles]
+            return automatic_targets(bands, () if self.any_spectrum else self.spectra, profiles)
+        shapes: Sequence[Profile | None] = profiles or (None,)
+        return [Target(spectrum, shape) for spectrum in self.spectra for shape in shapes]
 
     def temperatures(
         self, bands: Sequence[Band], spectra: Sequence[Spectrum] | None = None

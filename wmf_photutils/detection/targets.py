@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import astropy.units as u
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..instruments.bands import Band
-from ..instruments.profiles import ClusterProfile, Profile
+from ..instruments.profiles import ClusterProfile, GaussianProfile, Profile
 from ..instruments.spectra import ModifiedBlackBody, PowerLaw, Spectrum, ThermalSZ
 
 #: The kinds of source, in the order of their codes in a survey's tiles.
@@ -30,6 +31,7 @@ _INDEX_SPREAD, _CURVATURE_SPREAD, _BREAK_SPREAD = 0.4, 0.1, 0.4
 _CALIBRATION = 0.01
 # θ500 in FWHM of the middle band's beam. Neighbouring sizes correlate by about 0.99.
 _CLUSTER_SIZES = 0.5 * 1.55 ** np.arange(8)
+_WIDEST_STEP = 1.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,17 @@ def spectral_departures(bands: Sequence[Band], reference_ghz: float) -> NDArray:
             _CALIBRATION * np.diag(log_frequency != 0),
         ]
     )
+
+
+def filled_in(profiles: Sequence[Profile]) -> list[Profile]:
+    """Return a bank of Gaussians or clusters with enough sizes between its own to interpolate."""
+    filled = list(profiles[:1])
+    for small, large in pairwise(profiles):
+        if type(small) is type(large) and isinstance(large, GaussianProfile | ClusterProfile):
+            steps = int(np.ceil(np.log(float(large.size / small.size)) / np.log(_WIDEST_STEP)))
+            filled += map(type(large), np.geomspace(small.size, large.size, steps + 1)[1:-1])
+        filled.append(large)
+    return filled
 
 
 def automatic_targets(

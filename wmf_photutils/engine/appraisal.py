@@ -17,7 +17,7 @@ from .shapes import ShapeEstimator
 # error of the response can explain. What lies between is measured around the source.
 _LEAST_MISFIT, _MOST_MISFIT = 0.002, 0.1
 #: The flux of the part of a source that lies in a gap is known to this share, however bright.
-GAP_ERROR = 0.05
+GAP_ERROR = 0.04
 # The model of a source that is cut by a gap, or faded in a rim, may miss this share of it.
 _CUT_MISFIT = 0.15
 # A misfit's power is spread over about this many independent values around the source.

@@ -20,7 +20,7 @@ _CHANCE_BROADNESS = 2
 # A source of which less is seen is not listed.
 _LEAST_VISIBLE = 0.5
 # Where a field has loud patches, it has clumps too small to be seen as such, up to this S/N.
-_CLUMP_SNR, _BRIGHT_SNR = 6, 30
+_CLUMP_SNR, _BRIGHT_SNR = 7, 30
 
 
 @dataclass
@@ -86,6 +86,11 @@ class Measurements(Rows):
     def resolved(self) -> NDArray:
         """Whether a source is broader than its template by over three standard deviations."""
         return self.shapes[:, 0] > 3 * self.shape_errors[:, 0]
+
+    @property
+    def entangled(self) -> NDArray:
+        """Whether a source and its neighbour are so close that they may be one resolved source."""
+        return self.errors.blend > 5 * self.errors.noise
 
     @property
     def elongated(self) -> NDArray:

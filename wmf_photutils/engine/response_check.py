@@ -21,6 +21,8 @@ _WRONG_ELONGATION = ((0.8, 0.0, 0.15), (0.2, 0.0, 0.5))
 _PRIOR_SIZE, _PRIOR_ELONGATION = 0.3, 0.1
 # The chance that a response is wrong, at which it counts as such.
 _CONVINCED = 0.97
+# With this, fluxes under a beam that is 10 % wrong stay within their errors, in simulated fields.
+_LIKELY = 0.4
 # Point sources scatter by this much beyond their noise, from pixels and faint neighbours.
 _SCATTER = 0.02
 # What the sky may be like: the share of points among its sources, with the chance of each, and
@@ -107,9 +109,9 @@ class ResponseCheck:
         """Return the standard error of the response's size. A `corrected` one is no likelier at 0.
 
         The rms of a rare large error would overstate the usual one, so the error of a wrong
-        response counts in proportion to its chance, and in full from a chance of 2/π.
+        response counts for little while its chance is small, and in full from `_LIKELY`.
         """
-        share = 1.0 if corrected else min(np.pi / 2 * self.chance_of_size, 1)
+        share = 1.0 if corrected else min(self.chance_of_size / _LIKELY, 1) ** 1.25
         return float(share * np.hypot(self.shape[0], self.errors[0]))
 
 
