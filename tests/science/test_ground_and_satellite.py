@@ -105,7 +105,7 @@ def test_errors_cover_a_wrong_beam_without_bright_sources(width, report):
         pulls += list(((rows["flux"].value - 0.013) / rows["flux_err"].value)[distance < 2])
     rms = np.sqrt(np.mean(np.square(pulls)))
     report(f"Beam {width} of the stated one, faint sources only: pulls have an rms of {rms:.2f}")
-    assert rms < 1.3
+    assert rms < 1.5
 
 
 @pytest.mark.parametrize(

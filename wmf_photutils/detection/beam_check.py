@@ -24,6 +24,9 @@ from .workspace import Workspace, cell_of, multipole_limit
 _PILOT_TILES, _GOLDEN_RATIO = 6, (1 + 5**0.5) / 2
 # No pixel or interpolation explains sources that are this many times too wide or too narrow.
 _PLAINLY_WRONG = 1.4
+# The chance of a wrong beam from which its error counts in full, by whether the sampling is known.
+# In simulated fields, fluxes under a beam that is 10 % wrong then stay within about their errors.
+_LIKELY = {False: 0.4, True: 0.6}
 
 
 def wanted_correction(settings: Settings, stack: Stack) -> bool | Correction | None:
@@ -67,10 +70,10 @@ def check_beam(maps: Stack) -> dict[str, Any]:
     if not (problems := pilot_problems(tiling, settings)):
         raise InputError("the maps hold no area large enough to measure their noise")
     correction, _, check = calibrate(problems, forced=False)
-    return describe_check(check, correction)
+    return describe_check(check, correction, maps)
 
 
-def describe_check(check: ResponseCheck, correction: Correction) -> dict[str, Any]:
+def describe_check(check: ResponseCheck, correction: Correction, stack: Stack) -> dict[str, Any]:
     """Return the record of a check. The ratios compare the sources with the stated beam."""
     covariance = expm(shape_matrix(correction.stretch)) + shape_matrix(
         correction.blur + check.shape
@@ -88,7 +91,10 @@ def describe_check(check: ResponseCheck, correction: Correction) -> dict[str, An
         "axis_ratio": axis_ratio if measured else None,
         "corrected": bool(correction),
         "contradicted": bool(check.wrong.any()),
-        "width_doubt": check.size_doubt(corrected=bool(correction)) / 2,
+        "width_doubt": check.size_doubt(
+            _LIKELY[sampling_is_known(stack)], corrected=bool(correction)
+        )
+        / 2,
         "stretch": correction.stretch.tolist(),
         "blur": correction.blur.tolist(),
     }

@@ -59,7 +59,7 @@ def beam_record(
     # What most of the tiles show belongs to the maps.
     limits = np.quantile([one["band_limits"] for one in summaries], 0.5, axis=0, method="higher")
     high_passed = np.mean([one["high_passed"] for one in summaries], axis=0) > 0.5
-    record = describe_check(check, Correction(*summaries[0]["correction"]))
+    record = describe_check(check, Correction(*summaries[0]["correction"]), stack)
     record["band_limits"] = [round(ell) if np.isfinite(ell) else None for ell in limits]
     warn_about_filtering(stack.bands, limits, high_passed)
     warn_about_beam(record, stack, settings)

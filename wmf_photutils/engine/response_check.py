@@ -13,7 +13,7 @@ from .sources import Rows
 LEAST_SNR = 6.0
 # All shapes are fractions of the beam's variance, so 0.2 is 10 % in FWHM.
 # A response that is right is still this far off. An elongation changes fluxes only by its square.
-_RIGHT_SIZE, _RIGHT_ELONGATION = 0.02, 0.06
+_RIGHT_SIZE, _RIGHT_ELONGATION = 0.02, 0.045
 # A wrong one is misjudged, or the maps were resampled, or it is far off: (share, mean, width).
 _WRONG_SIZE = ((0.6, 0.0, 0.15), (0.3, 0.3, 0.15), (0.1, 0.0, 0.5))
 _WRONG_ELONGATION = ((0.8, 0.0, 0.15), (0.2, 0.0, 0.5))
@@ -21,8 +21,6 @@ _WRONG_ELONGATION = ((0.8, 0.0, 0.15), (0.2, 0.0, 0.5))
 _PRIOR_SIZE, _PRIOR_ELONGATION = 0.3, 0.1
 # The chance that a response is wrong, at which it counts as such.
 _CONVINCED = 0.97
-# With this, fluxes under a beam that is 10 % wrong stay within their errors, in simulated fields.
-_LIKELY = 0.4
 # Point sources scatter by this much beyond their noise, from pixels and faint neighbours.
 _SCATTER = 0.02
 # What the sky may be like: the share of points among its sources, with the chance of each, and
@@ -105,13 +103,13 @@ class ResponseCheck:
         """The `shape` where it is significant, and otherwise 0."""
         return self.shape * self.wrong
 
-    def size_doubt(self, *, corrected: bool) -> float:
+    def size_doubt(self, likely: float, *, corrected: bool) -> float:
         """Return the standard error of the response's size. A `corrected` one is no likelier at 0.
 
         The rms of a rare large error would overstate the usual one, so the error of a wrong
-        response counts for little while its chance is small, and in full from `_LIKELY`.
+        response counts for little while its chance is small, and in full from `likely`.
         """
-        share = 1.0 if corrected else min(self.chance_of_size / _LIKELY, 1) ** 1.25
+        share = 1.0 if corrected else min(self.chance_of_size / likely, 1) ** 1.25
         return float(share * np.hypot(self.shape[0], self.errors[0]))
 
 

@@ -16,7 +16,7 @@ _WORTH_A_ROUND = 6.0
 _RINGS_FAR = 50.0
 # The changes in the flux error at which the noise's spectra count as known, and as roughly known.
 # The level is measured apart, so what is left costs depth only by its square.
-_SETTLED, _ROUGHLY_SETTLED = 0.12, 0.25
+_SETTLED, _ROUGHLY_SETTLED = 0.1, 0.25
 _MOST_ROUNDS = 12
 # In FWHM of a filtered source: nearer sources shape each other's fit, or are the same one.
 _NEIGHBOURING, _SAME_PLACE = 1.5, 0.5
@@ -39,11 +39,7 @@ class Search:
         self._model, self._rounds = model, 0
         self._rejected = model.sources
         # Only smoothed maps and holes leak enough power to spoil the noise before they are filled.
-        field = model.field
-        self._leaky = leaky = bool(
-            field.holes.any() or (field.equal_beams and not field.footprint.rim)
-        )
-        self._gaps_wait = False
+        leaky = model.field.equal_beams or model.field.holes.any()
         if leaky:
             model.fit()
         self._change = model.measure_noise()
@@ -64,17 +60,22 @@ class Search:
 
     def _round(self, *, trusting: bool) -> bool:
         """Test the sources, add candidates, and fit. Return False if there was nothing to do."""
-        model, faded = self._model, self._model.field.footprint.faded
+        model, footprint = self._model, self._model.field.footprint
         sources, passed, stale = self._tested()
         sources, new, beside = self._candidates(sources, passed, trusting)
+        stale[beside] = True
         strengths = np.abs(model.fitter.nominal_snr(new))
         # What happens in a tile's rim is for its neighbour to get right, unless it rings far.
-        least = np.where(faded(new.positions), _RINGS_FAR, _WORTH_A_ROUND) * np.sqrt(new.variance)
-        stale[beside] = True
-        worthwhile = np.any(strengths > least * bool(self._rounds)) or np.any(
-            stale & ~faded(sources.positions)
+        in_rim = footprint.faded(new.positions)
+        least = np.where(in_rim, _RINGS_FAR, _WORTH_A_ROUND * bool(self._rounds))
+        strong = np.any(strengths > least * np.sqrt(new.variance))
+        # A source adds its squared S/N to the χ² of the field's independent values.
+        removed = np.sum(strengths[~in_rim] ** 2) * model.matched.patch_area.max() / footprint.area
+        noise_will_fall = self._change > _SETTLED or removed > _SETTLED
+        worthwhile = (
+            strong or noise_will_fall or np.any(stale & ~footprint.faded(sources.positions))
         )
-        if self._rounds >= _MOST_ROUNDS or not (worthwhile or self._change > _SETTLED):
+        if self._rounds >= _MOST_ROUNDS or not worthwhile:
             return False
 
         self._rounds += 1
@@ -83,19 +84,13 @@ class Search:
         sources.shapes[beside] = sources.expected_shapes[beside]
         new.variance[:] = 1
         model.subtract(sources[passed] + new)
-        values = model.field.footprint.area / model.matched.patch_area.max()
-        noise_will_fall = self._change > _SETTLED or np.sum(strengths**2) > _SETTLED * values / 2
-        if noise_will_fall or np.any(strengths > _RINGS_FAR):
+        rings_far = np.any(strengths > _RINGS_FAR)
+        if noise_will_fall or rings_far:
             model.fit(gaps=False)
-        if noise_will_fall:
             self._change = model.measure_noise()
-        # While the noise still falls fast, another round is sure to come, and will fit anew.
-        unsettled = self._change > _ROUGHLY_SETTLED and self._rounds < _MOST_ROUNDS - 1
-        self._gaps_wait = unsettled and not self._leaky
         changed = np.vstack([new.positions, sources.positions[stale]])
-        at_gap = np.any(model.field.footprint.gap_distance(changed) < 2 * model.field.fwhm)
-        if not self._gaps_wait:
-            model.fit(gaps=bool(noise_will_fall or at_gap))
+        at_gap = np.any(footprint.gap_distance(changed) < 2 * footprint.fwhm)
+        model.fit(gaps=bool(noise_will_fall or rings_far or at_gap))
         self.appraisal = Appraisal(model)
         return True
 
@@ -109,9 +104,7 @@ class Search:
         new = new_peaks(self.appraisal, companions=trusting)
         tried = neighbours(model, new, self._rejected, _SAME_PLACE)[0]
         new = new[~np.isin(np.arange(len(new)), tried)]
-        if self._gaps_wait:
-            new = new[model.field.footprint.gap_distance(new.positions) > model.field.fwhm]
-        if trusting and not self._gaps_wait:
+        if trusting:
             may_split = passed & ~model.field.footprint.faded(sources.positions)
             may_split[neighbours(model, sources, new + self._rejected, _NEIGHBOURING)[0]] = False
             sources, split_off = halves(self.appraisal, sources, may_split)
