@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import logsumexp, ndtr
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtr
 
 from .sources import Rows
 
@@ -35,6 +35,17 @@ class ShapeSample(Rows):
 
     shapes: NDArray
     errors: NDArray
+
+    def centre(self, shape: NDArray) -> NDArray:
+        """Return the mean of the sources that agree with a `shape`.
+
+        The verdict takes points to be the narrowest sources, which leaves its size a little low.
+        """
+        errors = np.hypot(self.errors, _SCATTER)
+        weights = (np.abs(self.shapes - shape) < 2 * errors) / errors**2
+        return shape + np.sum(weights * (self.shapes - shape), axis=0) / (
+            weights.sum(axis=0) + 1 / _SCATTER**2
+        )
 
     @property
     def shared_chi2(self) -> float:
@@ -129,7 +140,7 @@ def _size_likelihood(sizes: NDArray, errors: NDArray) -> tuple[NDArray, NDArray]
         for share, chance in zip(_SHARES, _SHARE_CHANCES, strict=True):
             each = share * point + (1 - share) * resolved
             logarithms.append(np.log(chance) + np.log(each).sum(axis=1))
-    return trials[:, None], logsumexp(logarithms, axis=0)
+    return trials[:, None], _log_sum(logarithms)
 
 
 def _elongation_likelihood(elongations: NDArray, errors: NDArray) -> tuple[NDArray, NDArray]:
@@ -154,14 +165,14 @@ def _posterior(
 
     def prior(mean: float, width: float) -> NDArray:
         logarithm = cells - 0.5 * np.sum((trials - mean) ** 2, axis=1) / width**2
-        return logarithm - logsumexp(logarithm)
+        return logarithm - _log_sum(logarithm)
 
-    wrong = logsumexp([np.log(share) + prior(*way) for share, *way in ways], axis=0) + likelihood
-    total = logsumexp(wrong)
+    wrong = _log_sum([np.log(share) + prior(*way) for share, *way in ways]) + likelihood
+    total = _log_sum(wrong)
     weights = np.exp(wrong - total)
     mean = weights @ trials
     error = np.sqrt(weights @ ((trials - mean) ** 2 + steps**2 / 12))
-    return mean, error, float(total - logsumexp(prior(0, right) + likelihood))
+    return mean, error, float(total - _log_sum(prior(0, right) + likelihood))
 
 
 def _chance(log_odds: float, prior: float) -> float:
@@ -174,3 +185,9 @@ def _normal(x: NDArray, sigma: NDArray) -> NDArray:
 
 def _cauchy(x: NDArray, scale: NDArray) -> NDArray:
     return scale / (np.pi * (x**2 + scale**2))
+
+
+def _log_sum(logarithms: ArrayLike) -> NDArray:
+    """Return ln Σ exp over the first axis. SciPy's takes longer than all the rest of the check."""
+    largest = np.max(logarithms, axis=0)
+    return largest + np.log(np.exp(np.subtract(logarithms, largest)).sum(axis=0))

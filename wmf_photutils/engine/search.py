@@ -17,7 +17,9 @@ _RINGS_FAR = 50.0
 # The changes in the flux error at which the noise's spectra count as known, and as roughly known.
 # The level is measured apart, so what is left costs depth only by its square.
 _SETTLED, _ROUGHLY_SETTLED = 0.1, 0.25
-_MOST_ROUNDS = 12
+# New sources that held this share of the noise's variance may have hidden others like them.
+_CROWDS_THE_NOISE = 0.03
+_MOST_ROUNDS = 14
 # In FWHM of a filtered source: nearer sources shape each other's fit, or are the same one.
 _NEIGHBOURING, _SAME_PLACE = 1.5, 0.5
 
@@ -71,7 +73,7 @@ class Search:
         strong = np.any(strengths > least * np.sqrt(new.variance))
         # A source adds its squared S/N to the χ² of the field's independent values.
         removed = np.sum(strengths[~in_rim] ** 2) * model.matched.patch_area.max() / footprint.area
-        noise_will_fall = self._change > _SETTLED or removed > _SETTLED
+        noise_will_fall = self._change > _SETTLED or removed > _CROWDS_THE_NOISE
         worthwhile = (
             strong or noise_will_fall or np.any(stale & ~footprint.faded(sources.positions))
         )

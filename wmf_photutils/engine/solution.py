@@ -16,8 +16,8 @@ from .response_check import LEAST_SNR, ResponseCheck, ShapeSample
 from .search import Search
 
 _MOST_CORRECTIONS = 5
-# The chance of a wrong response at which a correction is tried.
-_SUSPECT = 0.5
+# The chance of a wrong response at which a correction is tried, and at which it is kept.
+_SUSPECT, _CONFIRMED = 0.45, 0.85
 # No correction takes away more than this share of the response's variance.
 _NARROWEST = -0.85
 _LEFT_UNCORRECTED = 0.2
@@ -162,11 +162,14 @@ def calibrate(
         growth = 1.0 if as_blur else 1 + added[0]
         left = ResponseCheck.of(sample)
         stated = ResponseCheck.of(replace(sample, shapes=added + growth * sample.shapes))
-        adopted |= stated.wrong
+        adopted |= stated.chances > _CONFIRMED
         wanted = adopted | (~tried & (stated.chances > _SUSPECT))
         # A beam of the wrong shape has no claim to the right size.
         wanted[0] |= wanted.any()
-        target = np.maximum(added + growth * left.shape, [_NARROWEST, -np.inf, -np.inf]) * wanted
+        target = (
+            np.maximum(added + growth * sample.centre(left.shape), [_NARROWEST, -np.inf, -np.inf])
+            * wanted
+        )
         if not target.any():
             return uncorrected
         if np.all(np.abs(target - added) <= 0.005 + 0.3 * left.errors):
