@@ -24,6 +24,8 @@ def field(name: str, side: int, count: int) -> tuple[wmf.MapStack, u.Quantity]:
     )
     options = {"seed": 0, "shape": side, "pixel_scale": arcmin * u.arcmin, "noise": noise}
     blank, rng = wmf.simulate_field(name, **options), np.random.default_rng(0)
+    # No projection, which pixell's flat-sky filter would not model.
+    blank.wcs.wcs.ctype = ["GLON-ZEA", "GLAT-ZEA"]
     places = blank.wcs.pixel_to_world(*rng.uniform(0, side, (2, count)))
     flux = faintest * np.minimum(1 + rng.pareto(1.2, count), 200) * u.Jy
     return wmf.inject_sources(blank, places, flux), noise
@@ -40,7 +42,8 @@ def pixell_job(maps: wmf.MapStack, noise: u.Quantity) -> Callable[[], int]:
     shape, wcs = enmap.geometry(pos=(0, 0), shape=maps.shape, res=pixel)
     ell = np.asarray(enmap.modlmap(shape, wcs))
     per_kelvin = np.array([(band.gain / band.beam.solid_angle).value for band in maps.bands])
-    data = enmap.enmap(maps.data * per_kelvin[:, None, None], wcs)
+    data = maps.data - maps.data.mean(axis=(1, 2), keepdims=True)
+    data = enmap.enmap(data * per_kelvin[:, None, None], wcs)
     beams = np.array([band.beam.transfer(ell) for band in maps.bands])
     cmb = np.moveaxis(beams, 0, -1) * per_kelvin * np.sqrt(cmb_power(ell).value)[..., None]
     white = np.diag(noise.to_value(u.K * u.rad) * per_kelvin) ** 2
@@ -48,7 +51,8 @@ def pixell_job(maps: wmf.MapStack, noise: u.Quantity) -> Callable[[], int]:
 
     def job() -> int:
         inverse = enmap.enmap(np.moveaxis(np.linalg.inv(covariance), (2, 3), (0, 1)), wcs)
-        model = analysis.NmatConstcov(inverse, enmap.apod(enmap.ones(shape, wcs), 20))
+        inverse[:, :, 0, 0] = 0  # a map's zero level is arbitrary
+        model = analysis.NmatConstcov(inverse, enmap.apod(enmap.ones(shape, wcs), 40))
         finder = analysis.FinderSimple(model, enmap.enmap(beams, wcs), np.ones(len(maps)))
         return len(finder(data, snmin=5).cat)
 

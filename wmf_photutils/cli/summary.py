@@ -58,6 +58,8 @@ def _notes(sources: "QTable") -> Iterator[str]:
         yield f"Beam check: {check_in_words(check)}{'; corrected' * check['corrected']}."
     if "deboosting" in meta and len(sources):
         yield from deboosting_in_words(meta["deboosting"])
+    if meta["negative_peaks"] > max(len(sources), 3 * meta["expected_false"], 2):
+        yield "Most clear peaks are negative: check the bands' frequencies, and the spectrum."
     if meta.get("broad_peaks"):
         yield f"Strong peaks too broad for points: {meta['broad_peaks']}. --keep-broad lists them."
     if meta.get("unsearched_pixels"):

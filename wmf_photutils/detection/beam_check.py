@@ -125,7 +125,9 @@ def warn_about_beam(record: Mapping[str, Any], stack: Stack, settings: Settings)
         found = f"the sources plainly contradict the stated beam, so check it and its unit: {found}"
     if record["contradicted"] and not record["corrected"]:
         remedy = f"{option('correct_beam', '--correct-beam')}".replace("=", "=True")
-        outcome = f"The fluxes are biased; state the true beam, or pass {remedy}"
+        outcome = (
+            f"The fluxes are biased by about their flux_err; state the true beam, or pass {remedy}"
+        )
     elif record["contradicted"]:
         outcome = "The beam was corrected, but still does not fit; state the true beam"
     else:

@@ -97,7 +97,7 @@ class Field:
         if beams < _LEAST_BEAMS or min(self.extent) < 4:
             raise FieldTooSmallError(
                 f"the field holds only {beams:.0f} beam areas outside its holes, too few to "
-                f"measure its noise; use a field of at least {_LEAST_BEAMS}, or check the beam"
+                f"measure its noise; use at least {_LEAST_BEAMS} beam areas, or check the beam"
             )
         self._transform(maps, rim)
         self.pattern = None if relative is None else NoisePattern(relative, self.extent, self.grid)

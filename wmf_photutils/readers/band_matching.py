@@ -33,7 +33,8 @@ def _no_frequency(layer: Layer) -> NoFrequency:
         if np.isnan(ghz):
             return NoFrequency(None, f"its {source} has no plain unit of length; {_remedy()}")
         return NoFrequency(None, f"its {source} means {ghz:g} GHz, past the limit of {MAX_GHZ:g}")
-    return NoFrequency(None, f"its frequency is not stated; {_remedy()}")
+    by_name = "which needs the band's name in the file's name or a card"
+    return NoFrequency(None, f"its frequency is not stated; {_remedy()}, {by_name}")
 
 
 class Match(NamedTuple):

@@ -117,7 +117,7 @@ def _frequency(value: Any) -> float:
 
 def _nside(value: Any) -> int:
     whole = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not (whole and 1 <= value < 2**29 and value == int(value)):
+    if not (whole and 1 <= value < 2**29 and np.log2(value).is_integer()):
         raise InputError(f"{option('parent_nside')} must be an Nside such as 512, got {value!r}")
     return int(value)
 
