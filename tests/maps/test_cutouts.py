@@ -38,10 +38,11 @@ def test_a_users_cutouts_give_our_fluxes(wmap_sky, order, tolerance):
     ]
     options = {"instrument": "wmap-1deg", "parent_nside": 128, "interpolation": order}
     theirs = wmf.WMFStarFinder()(wmf.MapStack.from_maps(maps * u.K, wcs=wcs, **options))
-    row = SkyCoord(ours["ra"], ours["dec"]).match_to_catalog_sky(
-        SkyCoord(theirs["ra"], theirs["dec"])
-    )[0]
-    assert_allclose(np.median(theirs["flux"][row] / ours["flux"]), 1, atol=tolerance)
+    row, apart, _ = wmf.to_skycoord(ours).match_to_catalog_sky(wmf.to_skycoord(theirs))
+    # The two fields are turned against each other, so their corners hold other sources.
+    ratios = (theirs["flux"][row] / ours["flux"])[apart < 10 * u.arcmin]
+    assert len(ratios) >= 5
+    assert_allclose(np.median(ratios), 1, atol=tolerance)
 
 
 def test_the_window_follows_the_parents_frame(tmp_path, capsys):

@@ -140,7 +140,10 @@ def test_skyviews_cards(tmp_path):
     stack = read_maps(path, instrument="wmap")
     assert (stack.bands[0].name, stack.data[0, 0, 0]) == ("Ka", 1e-3)
     path = write_image(tmp_path / "b.fits", ONES, SKY, SURVEY="Planck 143 I")
-    assert read_maps(path).bands == (Instrument.load("planck").bands[4],)
+    (band,), preset = read_maps(path).bands, Instrument.load("planck").bands[4]
+    assert (band.name, band.bandpass) == (preset.name, preset.bandpass)
+    # The mission's effective beam, which includes the HEALPix pixel.
+    assert band.beam.fwhm.value == pytest.approx(7.30, abs=0.01)
 
 
 @pytest.mark.parametrize(

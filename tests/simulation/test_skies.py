@@ -34,7 +34,7 @@ def test_sources_injected_into_a_cutout_come_back_at_their_flux():
     sky = wmf.simulate_sky(seed=1, nside=128, smooth_to=1 * u.deg)
     field = sky.cutout(galactic(258.18, -46.33), 20 * u.deg, 128)
     where = field.wcs.pixel_to_world([25, 62, 30, 100], [62, 25, 100, 57])
-    sources = wmf.WMFStarFinder(10)(wmf.inject_sources(field, where, 100 * u.Jy))
+    sources = wmf.WMFStarFinder(10, spectral_index=0)(wmf.inject_sources(field, where, 100 * u.Jy))
     np.testing.assert_allclose(sources["flux"].value, 100, rtol=0.005)
 
 

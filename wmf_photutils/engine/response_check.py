@@ -83,13 +83,19 @@ class ResponseCheck:
         """
         best = sample[np.argsort(sample.errors[:, 0], kind="stable")[:_MOST_SOURCES]]
         shapes, errors = best.shapes, np.hypot(best.errors, _SCATTER)
-        size, size_err, size_odds = _posterior(
-            *_size_likelihood(shapes[:, 0], errors[:, 0]), _RIGHT_SIZE, _WRONG_SIZE
-        )
         elongation, elongation_err, odds = _posterior(
             *_elongation_likelihood(shapes[:, 1:], errors[:, 1]),
             _RIGHT_ELONGATION,
             _WRONG_ELONGATION,
+        )
+        # A source with an elongation of its own is a pair or resolved, whatever its size.
+        own = shapes[:, 1:] - elongation * (_chance(odds, _PRIOR_ELONGATION) > _CONVINCED)
+        round_one, other = _elongation_densities(
+            np.sum(own**2, axis=1), np.hypot(errors[:, 1], _RIGHT_ELONGATION)
+        )
+        roundness = np.minimum(round_one / other, 1)
+        size, size_err, size_odds = _posterior(
+            *_size_likelihood(shapes[:, 0], errors[:, 0], roundness), _RIGHT_SIZE, _WRONG_SIZE
         )
         return cls(
             np.append(size, elongation),
@@ -124,7 +130,9 @@ class ResponseCheck:
         return float(share * np.hypot(self.shape[0], self.errors[0]))
 
 
-def _size_likelihood(sizes: NDArray, errors: NDArray) -> tuple[NDArray, NDArray]:
+def _size_likelihood(
+    sizes: NDArray, errors: NDArray, roundness: NDArray
+) -> tuple[NDArray, NDArray]:
     """Return trial sizes (trial, 1) and the logarithm of their likelihood."""
     trials = np.sinh(np.linspace(-3.3, 4, 147)) * 0.06
     excess = sizes - trials[:, None]
@@ -138,7 +146,7 @@ def _size_likelihood(sizes: NDArray, errors: NDArray) -> tuple[NDArray, NDArray]
             * ndtr(excess / errors * scale / np.hypot(scale, errors))
         )
         for share, chance in zip(_SHARES, _SHARE_CHANCES, strict=True):
-            each = share * point + (1 - share) * resolved
+            each = share * roundness * point + (1 - share) * resolved + 1e-300
             logarithms.append(np.log(chance) + np.log(each).sum(axis=1))
     return trials[:, None], _log_sum(logarithms)
 
@@ -148,11 +156,15 @@ def _elongation_likelihood(elongations: NDArray, errors: NDArray) -> tuple[NDArr
     axis = np.sinh(np.linspace(-2.8, 2.8, 25)) * 0.08
     trials = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     squared = sum((elongations[:, i] - trials[:, [i]]) ** 2 for i in (0, 1))
-    # Pairs and resolved sources point anywhere.
+    return trials, np.log(np.add(*_elongation_densities(squared, errors))).sum(axis=1)
+
+
+def _elongation_densities(squared: NDArray, errors: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the density of squared elongations among points, and among pairs and resolved ones."""
     wide = errors**2 + 0.2**2
-    point = np.exp(-0.5 * squared / errors**2) / errors**2
-    other = (1 + squared / wide) ** -1.5 / wide
-    return trials, np.log(0.75 * point + 0.25 * other).sum(axis=1)
+    return 0.75 * np.exp(-0.5 * squared / errors**2) / errors**2, 0.25 * (
+        1 + squared / wide
+    ) ** -1.5 / wide
 
 
 def _posterior(
