@@ -155,7 +155,7 @@ def _elongation_likelihood(elongations: NDArray, errors: NDArray) -> tuple[NDArr
     """Return trial elongations (trial, 2) and the logarithm of their likelihood."""
     axis = np.sinh(np.linspace(-2.8, 2.8, 25)) * 0.08
     trials = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    squared = sum((elongations[:, i] - trials[:, [i]]) ** 2 for i in (0, 1))
+    squared = np.add(*((elongations[:, i] - trials[:, [i]]) ** 2 for i in (0, 1)))
     return trials, np.log(np.add(*_elongation_densities(squared, errors))).sum(axis=1)
 
 
