@@ -4,13 +4,13 @@ from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from ..disk_arrays import blank_on_disk, is_on_disk, release
 from ..maps.cylinder import Cylinder
 from ..maps.stamps import Stack
 from ..memory import require_memory
 from .tile import TileResult
+from .twins import twin_pairs
 
 
 class Mosaic:
@@ -61,8 +61,7 @@ def _with_twins_together(tiles: list[TileResult], grid: Cylinder) -> list[TileRe
     counts = [len(tile["row_depth"]) for tile in tiles]
     owner = np.repeat(np.arange(len(tiles)), counts)
     radius = 0.7 * np.median([tile["resolution"] for tile in tiles])
-    pairs = KDTree(grid.directions(places)).query_pairs(radius, output_type="ndarray")
-    pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
+    pairs = twin_pairs(grid.directions(places), owner, radius)
     deeper, shallower = np.where(depth[pairs[:, 0]] >= depth[pairs[:, 1]], pairs.T, pairs.T[::-1])
     places[shallower] = places[deeper]
     moved = np.split(places, np.cumsum(counts)[:-1])
