@@ -11,6 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 from scipy.stats import binomtest
 
 import wmf_photutils as wmf
@@ -43,8 +44,23 @@ def test_a_field_is_drawn_on_the_users_subfigure_with_one_scale():
         draw_field(detection, axes["snr"])
 
 
+@pytest.mark.parametrize("as_part", [False, True])
+def test_panels_keep_apart_on_a_small_figure_with_constrained_layout(as_part):
+    field = wmf.simulate_field(gaussian_wmap(), seed=1, shape=64, pixel_scale=7 * u.arcmin)
+    figure = Figure((9, 8 if as_part else 4), layout="constrained")
+    target = figure
+    if as_part:
+        theirs, target = figure.subfigures(2)
+        theirs.subplots()
+    axes = wmf.WMFStarFinder().detect(field).plot(target).values()
+    FigureCanvasAgg(figure).draw()
+    boxes = [one.get_tightbbox(figure.canvas.get_renderer()) for one in axes]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert all(one.bbox.height > 0.25 * target.bbox.height for one in axes)
+
+
 def test_the_beam_has_its_size_and_direction():
-    axes = map_panel(Figure(), 111, np.zeros((200, 200)), field_wcs(), "")
+    axes = map_panel(Figure(), GridSpec(1, 1)[0], np.zeros((200, 200)), field_wcs(), "")
     show_beam(axes, EllipticalBeam(2 * u.deg, 1 * u.deg, 30 * u.deg))
     (contour,) = axes.artists[-1].get_child().get_children()[0].get_children()
     radii = np.hypot(*contour.xy.T)
@@ -56,7 +72,7 @@ def test_the_beam_has_its_size_and_direction():
 
 def test_labels_keep_apart_in_a_crowd():
     figure = Figure((4, 4))
-    axes = map_panel(figure, 111, np.zeros((100, 100)), None, "")
+    axes = map_panel(figure, GridSpec(1, 1)[0], np.zeros((100, 100)), None, "")
     mark_sources(axes, np.random.default_rng(0).normal(50, 12, (40, 2)), range(1, 41))
     FigureCanvasAgg(figure).draw()
     boxes = [text.get_window_extent() for text in axes.texts]

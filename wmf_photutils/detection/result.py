@@ -136,7 +136,8 @@ class Detection:
         Parameters
         ----------
         figure : `~matplotlib.figure.Figure` or `~matplotlib.figure.SubFigure`, optional
-            Where to draw. By default a new figure of pyplot's.
+            Where to draw. By default a new figure of pyplot's. The panels fill it, in a fixed
+            layout, and on a small figure the lettering shrinks to fit.
 
         Returns
         -------

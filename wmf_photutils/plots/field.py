@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from ..instruments.bands import Band, widest_band
 from ..instruments.beams import Beam
 from ..maps.flat import MapStack
+from .canvas import add_panel, canvas
 from .marks import count, mark_sources
 from .panels import (
     SNR_STYLE,
     color_bar,
-    figure_or_new,
     finite_sample,
     free_corner,
     histogram,
@@ -46,14 +46,17 @@ def draw_field(
     Return the axes under the keys ``band_<name>``, ``combined``, ``snr`` and ``histogram``.
     `sources` are circled in place of the detection's own.
     """
+    with canvas(figure, field_size(detection.maps)) as ready:
+        return _draw(detection, ready, detection.sources if sources is None else sources)
+
+
+def _draw(detection: Any, figure: "FigureBase", sources: QTable) -> dict[str, "Axes"]:
     maps = detection.maps
-    sources = detection.sources if sources is None else sources
-    figure = figure_or_new(figure, field_size(maps))
     n_rows, n_columns = _grid(maps)
-    # A fixed layout, since an automatic one draws all the sky axes several times.
     margins = {"left": 0.18 / n_columns, "right": 1 - 0.18 / n_columns}
     margins |= {"bottom": 0.16 / n_rows, "top": 1 - 0.09 / n_rows}
-    cells = iter(figure.add_gridspec(n_rows, n_columns, wspace=0.5, hspace=0.35, **margins))
+    grid = figure.add_gridspec(n_rows, n_columns, wspace=0.5, hspace=0.35, **margins)
+    cells = iter(grid)
     places = np.column_stack([sources["x_centroid"], sources["y_centroid"]])
     corner = free_corner(places, maps.shape)
 
@@ -86,7 +89,7 @@ def draw_field(
     color_bar(drawn["snr"], "")
     mark_sources(drawn["snr"], places, sources["id"])
 
-    drawn["histogram"] = axes = figure.add_subplot(next(cells))
+    drawn["histogram"] = axes = add_panel(figure, next(cells))
     if (level := detection.flux_threshold) is None:
         histogram(axes, detection.snr.data, {"threshold": detection.snr_threshold}, "S/N")
     else:

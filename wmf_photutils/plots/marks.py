@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 # Lists longer than this get small circles and no labels.
 _SHORT_LIST = 200
 _MOST_LABELS = 40
-# In points.
-_LARGE_RADIUS, _SMALL_RADIUS, _FONT_SIZE = 5.5, 2.7, 8
+# In units of matplotlib's font size.
+_LARGE_RADIUS, _SMALL_RADIUS, _LABEL_SIZE = 0.55, 0.27, 0.8
 _DIRECTIONS = [(1, 1), (-1, 1), (1, -1), (-1, -1), (1.4, 0), (-1.4, 0), (0, 1.4), (0, -1.4)]
 
 
@@ -26,8 +26,10 @@ def mark_sources(
     axes: "Axes", places: NDArray, ids: Sequence[Any], doubtful: NDArray | None = None
 ) -> None:
     """Circle the sources at (x, y), and label the first of a short list where there is room."""
-    short = len(places) <= _SHORT_LIST
-    radius = _LARGE_RADIUS if short else _SMALL_RADIUS
+    from matplotlib import rcParams
+
+    short, font = len(places) <= _SHORT_LIST, rcParams["font.size"]
+    radius = font * (_LARGE_RADIUS if short else _SMALL_RADIUS)
     doubtful = np.zeros(len(places), bool) if doubtful is None else doubtful
     kinds = [(~doubtful, "black", "source"), (doubtful, "#00a651", "extended or Galactic")]
     for rows, color, label in kinds:
@@ -37,11 +39,14 @@ def mark_sources(
     if doubtful.any():
         axes.legend(loc="lower right", fontsize="small", borderaxespad=0.3)
     if short:
-        label_apart(axes, places, [str(one) for one in ids[:_MOST_LABELS]], radius)
+        labels = [str(one) for one in ids[:_MOST_LABELS]]
+        _label_apart(axes, places, labels, radius, font * _LABEL_SIZE)
 
 
-def label_apart(axes: "Axes", places: NDArray, labels: Sequence[str], radius: float) -> None:
-    """Put each label beside its circle of `radius` points, or leave it out if there is no room.
+def _label_apart(
+    axes: "Axes", places: NDArray, labels: Sequence[str], radius: float, size: float
+) -> None:
+    """Put each label beside its circle, or leave it out if there is no room. Sizes are in points.
 
     There may be more places than labels. No label covers any of them.
     """
@@ -55,10 +60,10 @@ def label_apart(axes: "Axes", places: NDArray, labels: Sequence[str], radius: fl
     # A square of this size stands for a circle: a label may touch the circle's diagonal.
     inner = 0.69 * radius
     taken = [Bbox([point - inner, point + inner]) for point in points if np.isfinite(point).all()]
-    outline = [withStroke(linewidth=2, foreground="white")]
+    outline = [withStroke(linewidth=size / 4, foreground="white")]
     for place, point, label in zip(places, points, labels, strict=False):
         # A digit is 0.64 of the font's size wide.
-        half = _FONT_SIZE * np.array([0.32 * len(label) + 0.1, 0.55])
+        half = size * np.array([0.32 * len(label) + 0.1, 0.55])
         for direction in np.array(_DIRECTIONS):
             offset = direction * 0.75 * radius + np.sign(direction) * half
             box = Bbox([point + offset - half, point + offset + half])
@@ -67,5 +72,5 @@ def label_apart(axes: "Axes", places: NDArray, labels: Sequence[str], radius: fl
                     continue
                 taken.append(box)
                 text = axes.annotate(label, place, offset, textcoords="offset points")
-                text.set(ha="center", va="center", size=_FONT_SIZE, path_effects=outline)
+                text.set(ha="center", va="center", size=size, path_effects=outline)
                 break

@@ -8,9 +8,9 @@ from astropy.stats import mad_std
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from ..errors import InputError
 from ..instruments.beams import Beam
 from ..maps.geometry import wcs_north_east
+from .canvas import add_panel
 from .projection import is_whole_sky
 
 if TYPE_CHECKING:
@@ -32,22 +32,6 @@ _LARGEST_SIDE = 1400
 _SAMPLE_SIZE = 1_000_000
 
 
-def figure_or_new(figure: "FigureBase | None", size: tuple[float, float]) -> "FigureBase":
-    """Return the user's figure, or else a new one of pyplot's, which a notebook shows."""
-    from matplotlib.figure import FigureBase
-
-    if figure is None:
-        from matplotlib import pyplot
-
-        return pyplot.figure(figsize=size)
-    if not isinstance(figure, FigureBase):
-        raise InputError(
-            f"figure must be a matplotlib Figure or SubFigure, got {type(figure).__name__}; "
-            "for a part of a figure, use figure.subfigures"
-        )
-    return figure
-
-
 def finite_sample(values: NDArray, size: int = _SAMPLE_SIZE) -> NDArray:
     """Return the finite values, or evenly spaced ones if there are more than `size`."""
     flat = values.reshape(-1)
@@ -64,7 +48,7 @@ def map_panel(
     from astropy.visualization.wcsaxes.frame import EllipticalFrame
 
     frame = {"frame_class": EllipticalFrame} if is_whole_sky(wcs) else {}
-    axes = figure.add_subplot(cell, projection=wcs, **frame)
+    axes = add_panel(figure, cell, projection=wcs, **frame)
     (ny, nx), step = values.shape, -(-max(values.shape) // _LARGEST_SIDE)
     shown = values[::step, ::step]
     top, right = step * np.array(shown.shape)
@@ -111,11 +95,19 @@ def _label_ellipse(axes: Any) -> None:
 
 def color_bar(axes: "Axes", label: str) -> None:
     """Put the colour bar of a panel's map beside it."""
+    from matplotlib.colors import AsinhNorm
+
     whole = is_whole_sky(getattr(axes, "wcs", None))
     width = 0.04 * min(axes.get_data_ratio(), 1)
     place = (1.07, 0.1, width, 0.8) if whole else (1.02, 0, width, 1)
     bar_axes = axes.inset_axes(place)
-    axes.figure.colorbar(axes.images[0], cax=bar_axes, label=label, extend="both", format="{x:g}")
+    (image,) = axes.images
+    bar = axes.figure.colorbar(image, cax=bar_axes, label=label, extend="both", format="{x:g}")
+    if isinstance(image.norm, AsinhNorm):
+        # matplotlib's own ticks, at the powers of ten, crowd about zero.
+        evenly = image.norm.inverse(np.array([0.06, 0.28, 0.72, 0.94]))
+        bar.set_ticks([0, *(float(f"{tick:.1g}") for tick in evenly)])
+        bar.minorticks_off()
 
 
 def free_corner(places: NDArray, shape: tuple[int, ...]) -> str:

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ..instruments.bands import widest_band
 from ..maps.healpix import HealpixStack
+from .canvas import add_panel, canvas
 from .marks import count, mark_sources
 from .panels import (
     SNR_STYLE,
     color_bar,
-    figure_or_new,
     finite_sample,
     free_corner,
     histogram,
@@ -40,7 +40,11 @@ def draw_survey(
 
     Return the axes under the keys ``snr``, ``flux_limit`` and ``histogram``.
     """
-    figure = figure_or_new(figure, SURVEY_SIZE)
+    with canvas(figure, SURVEY_SIZE) as ready:
+        return _draw(survey, ready, doubtful)
+
+
+def _draw(survey: Any, figure: "FigureBase", doubtful: NDArray | None) -> dict[str, "Axes"]:
     maps, sources = survey.maps, survey.sources
     snr, limit = survey.snr, survey.flux_limit.value
     if isinstance(maps, HealpixStack):
@@ -66,7 +70,7 @@ def draw_survey(
     drawn["flux_limit"] = map_panel(figure, cells[1], limit, wcs, "Flux limit", vmin=low, vmax=high)
     color_bar(drawn["flux_limit"], survey.flux_limit.unit.to_string())
 
-    drawn["histogram"] = figure.add_subplot(cells[2])
+    drawn["histogram"] = add_panel(figure, cells[2])
     levels = {"faintest source": float(sources["snr"].min())} if len(sources) else {"S/N": 5.0}
     histogram(drawn["histogram"], survey.snr, levels, "S/N")
     return drawn

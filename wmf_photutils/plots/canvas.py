@@ -1,0 +1,57 @@
+"""The figure that an overview is drawn on, at whatever size the user gave it.
+
+Overviews have a fixed layout. An automatic one would draw all the sky axes several times, and move
+them after the sources' labels were set apart.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+# The settings, in points, that take up room between the panels.
+_LENGTHS = (
+    "font.size",
+    "axes.labelpad",
+    "axes.titlepad",
+    "xtick.major.pad",
+    "ytick.major.pad",
+    "xtick.major.size",
+    "ytick.major.size",
+)
+
+
+@contextmanager
+def canvas(figure: "FigureBase | None", size: tuple[float, float]) -> Iterator["FigureBase"]:
+    """Yield the user's figure, or else a new one of pyplot's, which a notebook shows.
+
+    The layout is made for `size`, in inches. On a smaller figure the lettering shrinks with it.
+    """
+    import matplotlib
+    from matplotlib.figure import Figure, FigureBase
+
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size)
+    if not isinstance(figure, FigureBase):
+        raise InputError(
+            f"figure must be a matplotlib Figure or SubFigure, got {type(figure).__name__}; "
+            "for a part of a figure, use figure.subfigures"
+        )
+    if isinstance(figure, Figure):
+        figure.set_layout_engine("none")
+    inches = figure.bbox.size / figure.dpi  # type: ignore[attr-defined]
+    scale = min(1, *(inches / size))
+    settings: Any = matplotlib.rcParams
+    with matplotlib.rc_context({name: scale * settings[name] for name in _LENGTHS}):
+        yield figure
+
+
+def add_panel(figure: "FigureBase", cell: Any, **options: Any) -> Any:
+    """Return new axes in a grid's cell, which the layout engine of a parent figure leaves alone."""
+    return figure.add_axes(cell.get_position(figure), **options)  # type: ignore[call-overload]
