@@ -155,6 +155,29 @@ def test_stored_version_1_csv_opens():
     assert table["counterpart"].tolist() == ["Fornax α", None, None]
 
 
+@pytest.mark.parametrize(
+    ("delimiter", "above", "below"),
+    [(",", "Mine,,\n", ""), (",", "", ",,\n \n"), (", ", "", ""), (";", "", ""), ("\t", "", "")],
+)
+def test_csv_without_notes_that_a_spreadsheet_saved_again(tmp_path, delimiter, above, below):
+    rows = "name,dec,position_err\nA,−45.5,2\nB,3,1.5\n".replace(",", delimiter)
+    (tmp_path / "s.csv").write_text(above + rows + below, encoding="utf-8")
+    table = read_sources(tmp_path / "s.csv")
+    assert table["dec"].to_value(u.deg).tolist() == [-45.5, 3]
+    assert table["position_err"].to_value(u.arcmin).tolist() == [2, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("1.25", "#DIV/0!", "'flux' is read as text"), ('notes {""', "NOTES {", "units are lost")],
+)
+def test_an_edit_that_costs_a_unit_gives_a_warning(tmp_path, old, new, message):
+    write_sources(source_table(), path := tmp_path / "s.csv")
+    path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
+    with pytest.warns(UserWarning, match=message):
+        read_sources(path)
+
+
 def test_votable_is_valid_and_names_its_positions(tmp_path):
     write_sources(source_table(), tmp_path / "s.vot")
     votable.parse(tmp_path / "s.vot", verify="exception")

@@ -90,8 +90,6 @@ def read_sources(path: PathLike) -> QTable:
     [6.2] Jy
     """
     file, _ = split_selection(path)
-    if file.is_dir():
-        raise InputError(f"{file} is a folder; name the table, such as {file / 'sources.ecsv'}")
     if not file.exists():
         raise FileNotFoundError(f"{file} does not exist")
     return QTable(read_table(path, ours=True), copy=False)

@@ -21,7 +21,7 @@ from ..errors import InputError, blaming
 from .columns import RowsWarning, parse_unit
 from .containers import parse_ecsv, parse_fits, parse_votable
 from .layouts import parse_layout
-from .own_csv import NOTES, apply_csv_notes, parse_untouched, parse_without_notes
+from .own_csv import apply_csv_notes, parse_untouched, parse_without_notes, with_angle_units
 from .selection import select_column, split_selection
 from .text import parse_delimited
 from .wmap import is_wmap_catalog, parse_wmap_catalog
@@ -65,7 +65,7 @@ def read_table(source: TableLike, *, ours: bool = False) -> Table:
         decides, not the suffix. A table is copied. ``FILE[NAME]`` picks an extension of a FITS
         file, by name or number, or a column, which keeps any axis of multipole or frequency.
     ours : bool, optional
-        Whether comma-separated text is known to be as `write_sources` writes it.
+        Whether delimited text comes from `write_sources`, so that its angles have known units.
 
     Returns
     -------
@@ -114,14 +114,13 @@ def _parse(content: bytes, names: list[str], ours: bool) -> Table:
     text = re.sub(r"\r\n?", "\n", exact).replace("\ufeff", "").rstrip("\x1a")
     if re.match(r"(?s)\s*(?=<).*?<(\w+:)?VOTABLE", text):
         return parse_votable(text, names)
-    if (table := parse_untouched(exact)) is not None:
-        return select_column(table, names)
-    if ours and NOTES not in text.lower() and re.match(r"[^#<\n;\t]+(\n|$)", text):
-        return select_column(parse_without_notes(exact), names)
-    return select_column(_parse_text(text), names)
+    table = parse_untouched(exact)
+    if table is None and ours:
+        table = parse_without_notes(exact)
+    return select_column(_parse_text(text, ours) if table is None else table, names)
 
 
-def _parse_text(text: str) -> Table:
+def _parse_text(text: str, ours: bool) -> Table:
     if text.lstrip().startswith("# %ECSV"):
         return parse_ecsv(text)
     if is_wmap_catalog(text):
@@ -130,7 +129,8 @@ def _parse_text(text: str) -> Table:
         return table
     if re.match(r"\s*<[?!a-zA-Z]", text):
         raise InputError("it is a web page or other markup, not a table; download it again")
-    return apply_csv_notes(parse_delimited(text))
+    table = apply_csv_notes(parse_delimited(text))
+    return with_angle_units(table) if ours and "format_version" not in table.meta else table
 
 
 def _decode(content: bytes) -> str:

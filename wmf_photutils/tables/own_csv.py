@@ -14,10 +14,12 @@ from astropy.table import Column, MaskedColumn, QTable, Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .columns import RowsWarning, key, texts
+from .columns import RowsWarning, in_any_case, key, texts
 from .notes import check_version, describe, described, values_and_mask
 
-NOTES = "wmf_notes "
+_NOTES = "wmf_notes "
+#: The start of the heading that holds the notes, also after a spreadsheet has restyled it.
+NOTES_TITLE = re.compile(r"wmf[_ ]notes ", re.I)
 _ANGLES = {"ra": u.deg, "dec": u.deg, "glon": u.deg, "glat": u.deg, "position_err": u.arcmin}
 _NAMES = ("name", "counterpart")
 # A spreadsheet takes such text for a formula. The apostrophe is here so that the guard is undone.
@@ -39,7 +41,7 @@ def write_csv(table: QTable, path: Path) -> None:
             columns.append(np.ma.array(values[:, *index], mask=mask[:, *index]).tolist())
     if len(table.meta) > 1 or not all(_goes_without_saying(*item) for item in notes.items()):
         content = {"meta": table.meta, "columns": notes}
-        header.append(NOTES + json.dumps(content, separators=(",", ":")))
+        header.append(_NOTES + json.dumps(content, separators=(",", ":")))
         columns.append([None] * len(table))
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
@@ -63,7 +65,7 @@ def _goes_without_saying(name: str, note: dict[str, Any]) -> bool:
 
 def parse_untouched(text: str) -> Table | None:
     """Return the table if `text` has our notes and is still as we wrote it, and otherwise None."""
-    if not re.match(rf'"[^\n]*,"{NOTES}{{', text):
+    if not re.match(rf'"[^\n]*,"{_NOTES}{{', text):
         return None
     csv.field_size_limit(max(csv.field_size_limit(), text.find("\n")))
     try:
@@ -75,7 +77,7 @@ def parse_untouched(text: str) -> Table | None:
 
 def apply_csv_notes(edited: Table) -> Table:
     """Return a table that was read as any delimited text, with what its notes still say of it."""
-    if not any(name.startswith(NOTES) for name in edited.colnames):
+    if not any(map(NOTES_TITLE.match, edited.colnames)):
         return edited
     columns = {name: np.array(texts(edited, name), str) for name in edited.colnames}
     notes = _pop_notes(columns)
@@ -88,9 +90,26 @@ def apply_csv_notes(edited: Table) -> Table:
     return table
 
 
-def parse_without_notes(text: str) -> Table:
-    """Return the table, with units for the angles alone: a flux may be in the map's unit."""
+def parse_without_notes(text: str) -> Table | None:
+    """Return the table if `text` is bare CSV, and None if it needs the reader of any text.
+
+    It is bare if all its headings are quoted, as we write them, or if no row has two numbers by
+    which that reader could tell it from a title.
+    """
+    if NOTES_TITLE.search(text) or not re.match(r"[^#<\n;\t]+(\n|$)", text):
+        return None
+    if not re.match(r'"[^\n]*"\r?(\n|$)', text) and re.search(r"\d.*[,;\t].*\d", text):
+        return None
     return Table({name: _guessed(name, cells) for name, cells in _cells(text).items()})
+
+
+def with_angle_units(table: Table) -> Table:
+    """Give a table without notes the units of our angles. A flux may be in the map's unit."""
+    for name, unit in _ANGLES.items():
+        column = table.columns.get(in_any_case(table, name) or name)
+        if column is not None and column.unit is None and column.dtype.kind in "iuf":
+            column.unit = unit
+    return table
 
 
 def _cells(text: str) -> dict[str, NDArray]:
@@ -115,14 +134,17 @@ def _restore(columns: dict[str, NDArray], notes: dict[str, Any], *, strict: bool
             if strict:
                 raise
             table[title] = _guessed(title, columns.pop(title))
+            if title in starts and table[title].dtype.kind == "U":
+                message = f"column {title!r} is read as text, since not all its cells are numbers"
+                warnings.warn(message, RowsWarning, stacklevel=2)
     return table
 
 
 def _pop_notes(columns: dict[str, NDArray]) -> dict[str, Any]:
-    if title := next((title for title in columns if title.startswith(NOTES)), None):
+    if title := next(filter(NOTES_TITLE.match, columns), None):
         del columns[title]
         try:
-            return json.loads(title.removeprefix(NOTES))
+            return json.loads(title[len(_NOTES) :])
         except ValueError:
             warnings.warn("its last heading is damaged, so units are lost", RowsWarning, 2)
     return {"meta": {}, "columns": {}}

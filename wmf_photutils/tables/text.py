@@ -23,7 +23,7 @@ from .columns import (
     plain,
     warn_of_hidden_rows,
 )
-from .own_csv import FORMULA, NOTES
+from .own_csv import FORMULA, NOTES_TITLE
 
 # In order of preference: a comma may be a decimal mark, and a space may be part of a cell.
 _DELIMITERS = "\t;|, "
@@ -165,7 +165,7 @@ def _commented_header(lines: Sequence[str], first: _Row, delimiter: str) -> list
 
 def _build(names: list[str], units: list[str], body: Sequence[_Row], delimiter: str) -> Table:
     needed = max(
-        (i + 1 for i, name in enumerate(names) if name and not name.startswith(NOTES)),
+        (i + 1 for i, name in enumerate(names) if name and not NOTES_TITLE.match(name)),
         default=len(names),
     )
     for row in body:
