@@ -83,6 +83,15 @@ def test_holes_and_edges_are_allowed_for():
             bridge.psf_photometry(QTable({"x_centroid": [x], "y_centroid": [y]}))
 
 
+def test_a_fit_that_leaves_the_image_gives_no_flux():
+    field, _ = quiet_field([-1.5, 70], [60, 64], 4.0)
+    bridge = wmf.PhotutilsBridge(field, "K")
+    start = bridge.init_params(QTable({"x": [0.5, 70], "y": [60, 64]}))
+    results = PSFPhotometry(bridge.psf_model, bridge.fit_shape)(bridge.data, init_params=start)
+    with pytest.warns(AstropyUserWarning, match="row 1 .* lies off the image"):
+        assert_allclose(bridge.to_jansky(results)["flux_jy"].value, [np.nan, 4], rtol=0.005)
+
+
 def test_errors_match_the_scatter_on_the_real_sky(wmap_sky, report):
     pulls = {"PSF": [], "aperture": []}
     for seed, center in enumerate(PAPER_FIELDS):

@@ -9,6 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 from astropy.utils.exceptions import AstropyUserWarning
+from numpy.typing import NDArray
 from photutils.aperture import EllipticalAperture
 from photutils.background import LocalBackground
 from photutils.psf import ImagePSF, PSFPhotometry, SourceGrouper
@@ -24,7 +25,7 @@ from ..maps.flat import MapStack
 from ..maps.geometry import central_metric, pixel_side
 from ..maps.stamps import locate, require_calibration, round_metrics, source_ellipse, source_profile
 from ..tables.columns import numbers
-from .calibration import Measurements, calibrate
+from .calibration import Measurements, calibrate, row_numbers
 from .estimators import (
     aperture_sums,
     background_rings,
@@ -172,9 +173,9 @@ class PhotutilsBridge:
     def _require_on_image(self, params: QTable) -> None:
         if not len(params):
             raise InputError("the table has no sources to measure")
-        half, size = self.fit_shape // 2, np.array(self.mask.shape[::-1])
+        half = self.fit_shape // 2
         for row, center in enumerate(np.column_stack([params["x"], params["y"]]), 1):
-            inside = np.all((center > -0.5) & (center < size - 0.5))
+            inside = self._on_image(center)
             x, y = np.rint(center).astype(int) if inside else (0, 0)
             box = self.mask[max(y - half, 0) : y + half + 1, max(x - half, 0) : x + half + 1]
             if not inside or box.all():
@@ -225,7 +226,8 @@ class PhotutilsBridge:
         The flux is photutils' over what the same measurement gives for a source of 1 Jy. That
         corrects for the projection, and for the part of the beam outside an aperture or in a hole.
         The error is the scatter of the same measurement over the sky nearby, since photutils' own
-        takes the noise as white. A warning names the rows that a neighbour spoils.
+        takes the noise as white. A warning names the rows that a neighbour spoils, and
+        those whose fit left the image, which get NaN.
 
         Parameters
         ----------
@@ -251,7 +253,10 @@ class PhotutilsBridge:
         table = QTable(results, copy=True)
         restore_fixed_positions(table)
         flux, error = np.full((2, len(results)), np.nan)
-        rows = np.flatnonzero(np.isfinite(measured))
+        usable = np.isfinite(measured)
+        if name == "flux_fit":
+            usable &= self._fitted_on_image(table)
+        rows = np.flatnonzero(usable)
         if len(rows):
             sums = self._sums(table[rows], radius)
             flux[rows], error[rows] = calibrate(
@@ -259,6 +264,22 @@ class PhotutilsBridge:
             )
         table["flux_jy"], table["flux_jy_err"] = flux * u.Jy, error * u.Jy
         return table
+
+    def _on_image(self, places: NDArray) -> NDArray:
+        size = np.array(self.mask.shape[::-1])
+        return np.all((places > -0.5) & (places < size - 0.5), axis=-1)
+
+    def _fitted_on_image(self, results: Table) -> NDArray:
+        """Return which fits stayed on the image. The others' fluxes rest on a wing alone."""
+        inside = self._on_image(columns_xy(results, "fit"))
+        if not inside.all():
+            warnings.warn(
+                f"the fit in row {row_numbers(np.flatnonzero(~inside))} lies off the image, so its "
+                "flux_jy is NaN; give the finder exclude_border=True, and photutils xy_bounds",
+                AstropyUserWarning,
+                stacklevel=3,
+            )
+        return inside
 
     def _sums(self, results: Table, radius: u.Quantity | None) -> Measurements:
         """Return the weighted sums of pixels that photutils' results amount to."""

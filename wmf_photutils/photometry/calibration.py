@@ -93,10 +93,15 @@ def calibrate(
     return flux, error
 
 
+def row_numbers(rows: NDArray) -> str:
+    """Return the first few rows of a table as a message names them."""
+    listed = ", ".join(str(row + 1) for row in rows[:10])
+    return f"{listed}{', ...' if len(rows) > 10 else ''} (counted from 1)"
+
+
 def _warn_of_neighbours(rows: NDArray) -> None:
-    listed = ", ".join(str(row + 1) for row in rows[:10]) + (", ..." if len(rows) > 10 else "")
     warnings.warn(
-        f"neighbours add more than its error to the flux in row {listed} (counted from 1); fit "
+        f"neighbours add more than its error to the flux in row {row_numbers(rows)}; fit "
         "them together, with bridge.psf_photometry or grouper=bridge.grouper",
         AstropyUserWarning,
         stacklevel=4,
