@@ -130,3 +130,21 @@ def test_the_command(tmp_path, capsys):
     assert (tmp_path / "counts.png").exists()
     assert main(command) == 1
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_a_whole_list_of_bright_sources_is_not_taken_as_cut():
+    table = drawn_list(0, above_1jy=50)
+    table = table[table["snr"] > 20]
+    table.meta["n_rows"] = len(table)
+    assert wmf.number_counts(table).meta["half_complete_jy"] < 0.4
+    with pytest.warns(AstropyUserWarning, match="lacks its faint end"):
+        wmf.number_counts(table[:3])
+
+
+def test_sources_outside_the_bins_are_reported(tmp_path, capsys):
+    table = wmf.deboost(drawn_list(0, above_1jy=50))
+    wmf.write_sources(table, tmp_path / "sources.ecsv")
+    assert main(["counts", str(tmp_path), "--bins", "1", "2"]) == 0
+    flux, said = table["flux_deboosted"].value, capsys.readouterr().out
+    assert f"below the first bin, which are not counted: {np.sum(flux < 1)}." in said
+    assert f"above the last bin, which are not counted: {np.sum(flux > 2)}." in said

@@ -16,6 +16,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from matplotlib.figure import Figure
 
 import wmf_photutils as wmf
+from tests.catalog.lists import drawn_list
 from tests.skies import gaussian_wmap
 from tests.survey.runs import python
 from wmf_photutils import memory
@@ -50,6 +51,15 @@ def test_overwriting_removes_the_earlier_result_and_nothing_else(detection, tmp_
     with pytest.warns(AstropyUserWarning, match="sources.csv is from the earlier result"):
         wmf.write_results(detection, tmp_path, overwrite=True)
     assert sources_in(tmp_path) == [".crtf", ".csv", ".ecsv", ".reg"]
+
+
+@pytest.mark.parametrize("counted", ["result", "elsewhere"])
+def test_counts_go_with_the_result_that_they_count(detection, tmp_path, counted):
+    folder = tmp_path / "result"
+    wmf.write_sources(drawn_list(0, above_1jy=5), tmp_path / counted / "sources.ecsv")
+    assert main(["counts", str(tmp_path / counted), "--output", str(folder)]) == 0
+    wmf.write_results(detection, folder, overwrite=True)
+    assert len(list(folder.glob("counts.*"))) == (0 if counted == "result" else 2)
 
 
 @pytest.mark.parametrize("ours", [True, False])

@@ -62,7 +62,8 @@ def number_counts(
     -------
     `~astropy.table.QTable`
         A row for each bin, with ``flux`` (Jy), ``dnds`` (1 / (Jy sr)), ``euclidean``, which is
-        S^2.5 dN/dS, their 68 % intervals (``_lo``, ``_hi``) and the corrections.
+        S^2.5 dN/dS, their 68 % intervals (``_lo``, ``_hi``) and the corrections. Sources outside
+        the bins are not counted; ``meta["n_below"]`` and ``meta["n_above"]`` say how many.
 
     Examples
     --------
@@ -115,11 +116,12 @@ def number_counts(
 
     kept = ("version", "inputs", "filter", "reference_frequency_ghz", "area_deg2", "deboosting")
     meta = {key: table.meta[key] for key in kept if key in table.meta}
-    counts = QTable(meta=meta | {"kind": kind, "half_complete_jy": selection.half_complete})
+    meta |= {"kind": kind, "half_complete_jy": selection.half_complete}
+    meta |= {"n_below": int(np.sum(flux < edges[0])), "n_above": int(np.sum(flux > edges[-1]))}
+    counts = QTable(meta=meta)
     for name, (unit, about, ucd) in _COLUMNS.items():
-        put_column(
-            counts, name, columns[name], unit, about, ucd, "d" if name[:2] == "n_" else ".4g"
-        )
+        style = "d" if name == "n_sources" else ".4g"
+        put_column(counts, name, columns[name], unit, about, ucd, style)
     return counts
 
 
@@ -211,8 +213,9 @@ def _chosen_kind(peaks: PeakList, kind: str | None) -> str:
     if kind is None:
         return str(kinds[sizes.argmax()])
     if kind not in kinds:
-        have = "only AutoStarFinder's lists" if ALL in kinds else f"it has {', '.join(kinds)}"
-        have += " are complete for each kind" * (ALL in kinds)
+        have = f"it has {', '.join(kinds)}"
+        if ALL in kinds:
+            have = "only AutoStarFinder's lists are complete for each kind"
         raise InputError(f"{option('kind')} {kind!r} cannot be counted in this list: {have}")
     return kind
 

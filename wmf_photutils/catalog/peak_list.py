@@ -37,6 +37,8 @@ class PeakList:
         The kind of template that found the row, or `ALL`.
     galactic
         Whether the row is flagged as in the Galactic plane or in bright foregrounds.
+    last_id
+        The place of the table's last row in its search's list.
     """
 
     snr: NDArray
@@ -45,6 +47,7 @@ class PeakList:
     doubt: NDArray
     kind: NDArray
     galactic: NDArray
+    last_id: int
     unit: u.UnitBase
     meta: dict[str, Any]
 
@@ -68,7 +71,8 @@ class PeakList:
         )
         kind = np.array(texts(table, "kind") if by_kind else [ALL] * len(table), str)
         flags = np.asarray(table["flags"]) if "flags" in table.colnames else np.zeros(len(snr), int)
-        return cls(snr, flux, noise, doubt, kind, flags & _GALACTIC.value > 0, unit, table.meta)
+        galactic = flags & _GALACTIC.value > 0
+        return cls(snr, flux, noise, doubt, kind, galactic, _last_id(table), unit, table.meta)
 
     def __getitem__(self, rows: NDArray) -> Self:
         arrays = {name: one[rows] for name, one in vars(self).items() if type(one) is np.ndarray}
@@ -110,22 +114,28 @@ class PeakList:
     def is_cut(self) -> bool:
         """Whether the list has lost its faint end, to ``n_brightest`` or to a later cut in S/N.
 
+        A table that does not record its search's number of rows is judged by its faintest one.
         With N(>S) ∝ 1/S, all of n rows lie above x times the threshold by a chance of x⁻ⁿ.
         """
         if len(self.snr) == self.settings.get("n_brightest"):
             return True
+        if "n_rows" in self.meta:
+            return bool(self.last_id < self.meta["n_rows"])
         if not self.threshold or len(self.snr) < _FEWEST_TO_SHOW_A_CUT:
             return False
         return len(self.snr) * np.log(np.nanmin(self.snr) / self.threshold) > -np.log(_CUT_CHANCE)
 
 
+def _last_id(table: Table) -> int:
+    ids = numbers(table, "id") if "id" in table.colnames else []
+    return int(np.nanmax(ids, initial=len(table)))
+
+
 def warn_of_missing_rows(table: Table, consequence: str) -> None:
     """Warn if rows were taken out from among the others, as their ``id`` shows."""
-    last = np.nanmax(numbers(table, "id"), initial=0) if "id" in table.colnames else 0
-    if last > len(table):
+    if (last := _last_id(table)) > len(table):
         warnings.warn(
-            f"the table has {len(table)} of at least {last:.0f} rows of its search, so "
-            f"{consequence}",
+            f"the table has {len(table)} of at least {last} rows of its search, so {consequence}",
             AstropyUserWarning,
             stacklevel=3,
         )

@@ -1,7 +1,8 @@
 """Which files of a folder belong to the result in it.
 
 A result's picture lists the files that were written with it, and their checksums. So the folder
-needs no extra file, and a file that the user has since changed is known to be the user's.
+needs no extra file, and a file that the user has since changed is known to be the user's. Counts
+that were made of the result, and written beside it, are listed by their own picture.
 """
 
 import hashlib
@@ -12,7 +13,7 @@ from pathlib import Path
 
 from astropy.utils.exceptions import AstropyUserWarning
 
-PICTURE = "overview.png"
+PICTURE, COUNTS_PICTURE = "overview.png", "counts.png"
 _KEY = "wmf_photutils files"
 # Release 0.1 kept no list. These are the files that it wrote only at times, and what marks each.
 _UNLISTED = {
@@ -30,21 +31,35 @@ def record(folder: Path) -> dict[str, str]:
 
 
 def remove_earlier(folder: Path, keep: set[str]) -> None:
-    """Delete the files of the result in `folder`, but for those named in `keep`."""
-    listed = _listed(folder / PICTURE)
+    """Delete the result in `folder` and its counts, but for the files named in `keep`."""
+    remove_counts(folder, keep)
+    if (listed := _listed(folder / PICTURE)) is not None:
+        _remove_unchanged(folder, listed, keep)
+        return
+    for name in _UNLISTED.keys() - keep:
+        if _is_marked(folder / name):
+            (folder / name).unlink()
+
+
+def remove_counts(folder: Path, keep: set[str]) -> None:
+    """Delete the counts of the result in `folder`, but for the files named in `keep`."""
+    if (listed := _listed(folder / COUNTS_PICTURE)) is not None:
+        _remove_unchanged(folder, listed, keep)
+        if COUNTS_PICTURE not in keep:
+            (folder / COUNTS_PICTURE).unlink()
+
+
+def _remove_unchanged(folder: Path, listed: dict[str, str], keep: set[str]) -> None:
     for path in folder.iterdir():
-        if path.name in keep or not path.is_file():
+        if path.name in keep or path.name not in listed or not path.is_file():
             continue
-        if listed is None:
-            if path.name in _UNLISTED and _is_marked(path):
-                path.unlink()
-        elif path.name in listed and _digest(path) == listed[path.name]:
+        if _digest(path) == listed[path.name]:
             path.unlink()
-        elif path.name in listed:
+        else:
             warnings.warn(
                 f"{path} is from the earlier result, and is kept because it was changed since",
                 AstropyUserWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 
@@ -59,7 +74,7 @@ def _listed(picture: Path) -> dict[str, str] | None:
 
 
 def _is_marked(path: Path) -> bool:
-    if not (path.parent / "sources.ecsv").exists():
+    if not (path.is_file() and path.with_name("sources.ecsv").exists()):
         return False
     with path.open("rb") as file:
         return re.search(_UNLISTED[path.name], file.read(2**24)) is not None

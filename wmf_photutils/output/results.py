@@ -50,7 +50,8 @@ def write_results(
     formats : sequence of str, optional
         Further forms of the table ("fits", "vot", "csv") or of the overlay ("crtf").
     overwrite : bool, optional
-        Whether to replace existing files. The other files of an earlier result are then removed.
+        Whether to replace existing files. The other files of an earlier result are then removed,
+        and so are the counts that ``wmf counts`` wrote beside it.
 
     Examples
     --------
@@ -102,7 +103,8 @@ def survey_figure(survey: Survey) -> "Figure":
     """Return a survey's overview, on a figure that pyplot does not know of."""
     from matplotlib.figure import Figure
 
-    survey.plot(figure := Figure(SURVEY_SIZE))
+    figure = Figure(SURVEY_SIZE)
+    survey.plot(figure)
     return figure
 
 
@@ -110,5 +112,6 @@ def field_figure(detection: Detection, sources: QTable) -> "Figure":
     """Return a field's overview, on a figure that pyplot does not know of."""
     from matplotlib.figure import Figure
 
-    draw_field(detection, figure := Figure(field_size(detection.maps)), sources)
+    figure = Figure(field_size(detection.maps))
+    draw_field(detection, figure, sources)
     return figure

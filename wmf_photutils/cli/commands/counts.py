@@ -30,23 +30,28 @@ def run(args: argparse.Namespace) -> None:
     if not path.is_file():
         raise InputError(f"{path} does not exist; name the --output folder of wmf detect")
     output = args.output or path.parent
-    names = f"counts.{args.format}", "counts.png"
-    refuse_existing((output / name for name in names), overwrite=args.overwrite)
 
     import astropy.units as u
     from matplotlib.figure import Figure
 
     from ...catalog.counts import number_counts
     from ...catalog.deboost import deboosting_in_words
+    from ...output.result_record import COUNTS_PICTURE, record, remove_counts
     from ...output.source_files import read_sources, write_sources
     from ...plots.counts import plot_counts
 
+    names = f"counts.{args.format}", COUNTS_PICTURE
+    refuse_existing((output / name for name in names), overwrite=args.overwrite)
     bins = None if args.bins is None else args.bins * u.Jy
     counts = number_counts(read_sources(path), bins, kind=args.kind)
-    plot_counts(counts, (figure := Figure(layout="constrained")).subplots())
+    figure = Figure(layout="constrained")
+    plot_counts(counts, figure.subplots())
+    beside_its_result = path.with_suffix("").resolve() == (output / "sources").resolve()
     with atomic_folder(output, overwrite=args.overwrite) as folder:
         write_sources(counts, folder / names[0])
-        figure.savefig(folder / names[1], dpi=120)
+        listing = record(folder) if beside_its_result else None
+        figure.savefig(folder / COUNTS_PICTURE, dpi=120, metadata=listing)
+        remove_counts(output, keep=set(names))
     meta = counts.meta
     print(
         f"Counts of {meta['kind']} sources in {meta['area_deg2']:,.1f} square degrees. Half of "
@@ -54,5 +59,8 @@ def run(args: argparse.Namespace) -> None:
     )
     shown = ["flux", "n_sources", "completeness", "euclidean", "euclidean_lo", "euclidean_hi"]
     print_table(counts, shown, None)
+    for side, end in (("below", "first"), ("above", "last")):
+        if left_out := meta[f"n_{side}"]:
+            print(f"Sources {side} the {end} bin, which are not counted: {left_out}.")
     print("\n".join(deboosting_in_words(meta["deboosting"])))
     print(f"Results are in {output}: {' and '.join(names)}.")
