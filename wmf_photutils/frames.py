@@ -25,8 +25,8 @@ _FRAME_SPELLINGS = {
 #: The FITS names of equatorial systems, and astropy's.
 SYSTEMS = {"ICRS": "icrs", "FK5": "fk5", "FK4": "fk4", "FK4-NO-E": "fk4noeterms"}
 _EQUINOX = re.compile(r"([BJ]?)\s*((?:18|19|20|21)\d\d(?:\.\d*)?)")
-# The FITS standard takes a bare equinox before this year as FK4.
-_FK5_SINCE = 1984
+#: The FITS standard takes a bare equinox before this year as FK4.
+FK5_SINCE = 1984
 
 
 def parse_frame(name: Any) -> str:
@@ -61,7 +61,7 @@ def stated_system(cards: Mapping[str, Any]) -> tuple[str, float] | None:
     if not (match := _EQUINOX.fullmatch(str(equinox).strip().upper())):
         raise InputError(f"its EQUINOX {equinox!r} is not a year such as 2000 or B1950; correct it")
     letter, year = match[1], float(match[2])
-    besselian = letter == "B" if letter else year < _FK5_SINCE
+    besselian = letter == "B" if letter else year < FK5_SINCE
     if system == "ICRS" and year != 2000:
         raise InputError(f"it states both ICRS and the equinox {equinox}; remove the wrong card")
     return system or ("FK4" if besselian else "FK5"), year

@@ -6,7 +6,7 @@ from astropy.utils.masked import Masked
 from bces.bces import bces as reference_bces
 from numpy.testing import assert_allclose
 
-from wmf_photutils import PowerLawFit, bces, fit_spectra
+from wmf_photutils import Band, Bandpass, GaussianBeam, PowerLawFit, bces, fit_spectra
 from wmf_photutils.errors import InputError
 
 BANDS = {"K": 22.8, "Ka": 33.0, "Q": 40.7, "V": 60.7, "W": 93.5}
@@ -187,3 +187,15 @@ def test_bad_input():
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+def test_the_bandpasses_are_allowed_for():
+    sources = QTable({"id": [1]}, meta={"bands": []})
+    for name, low, high in [("a", 80.0, 120.0), ("b", 148.0, 152.0)]:
+        middle, top_hat = (low + high) / 2, Bandpass([low, high] * u.GHz, [1, 1])
+        band = Band(name, middle * u.GHz, GaussianBeam(1 * u.deg), bandpass=top_hat)
+        sources.meta["bands"].append(band.describe())
+        # ∫ S dν / ∫ (ν₀/ν) dν for S = (ν / 100 GHz)³.
+        quoted = (high**4 - low**4) / 4e6 / (middle * np.log(high / low)) * u.Jy
+        sources[f"flux_{name}"], sources[f"flux_{name}_err"] = quoted, quoted / 100
+    assert fit_spectra(sources).fits["alpha"][0] == pytest.approx(3, abs=0.01)

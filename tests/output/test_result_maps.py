@@ -19,6 +19,7 @@ import wmf_photutils as wmf
 from tests.output.test_viewers import ISOLATED, require
 from tests.skies import galactic, gaussian_wmap, with_sources
 from wmf_photutils.output.coverage import write_coverage
+from wmf_photutils.output.map_files import write_bands
 from wmf_photutils.output.viewers import _ALADIN_OPTIONS
 
 BAND = gaussian_wmap().bands[:1]
@@ -39,6 +40,14 @@ def test_a_field_gives_its_noise_and_its_bands_without_the_sources(tmp_path):
 
     wmf.write_results(detection, tmp_path, overwrite=True)
     assert not list(tmp_path.glob("residual_*"))
+
+
+@pytest.mark.parametrize("flat", [True, False])
+def test_written_bands_keep_their_bandpasses(tmp_path, flat):
+    size = {"shape": 16} if flat else {"nside": 2}
+    maps = (wmf.simulate_field if flat else wmf.simulate_sky)("planck", seed=0, **size)
+    write_bands(maps, tmp_path, "cleaned")
+    assert wmf.read_maps(tmp_path.iterdir()).bands == maps.bands
 
 
 def write_cap(path, nside=64, nested=False):

@@ -75,7 +75,7 @@ def add_counterparts(
 def candidate_table(ids: Column, found: Found) -> QTable:
     """Return a row for each candidate of each source."""
     rows = [
-        (row, label, rank, *candidate.entry[:4], *candidate[1:])
+        (row, label, rank, *candidate.entry[:4], candidate.separation_arcmin, candidate.chance_prob)
         for row in range(len(ids))
         for label in found
         for rank, candidate in enumerate(found[label][row], 1)

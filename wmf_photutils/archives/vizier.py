@@ -52,9 +52,8 @@ def query_vizier(label: str, positions: SkyCoord, radius_deg: float, service: Se
     key = f"{conf.server} {name}"
     if label in PRESETS:
         # A few thousand rows: the whole table, cached once, serves every field and the whole sky.
-        return service.ask(label, key, lambda: client.get_catalogs_async(name), parse) or Catalog(
-            []
-        )
+        whole = service.ask(label, key, lambda: client.get_catalogs_async(name), parse)
+        return whole or Catalog([])
     # Any other table may be huge. The cones are wide enough to measure the density in.
     reach = min(5 * radius_deg, 180)
     catalog = service.ask(

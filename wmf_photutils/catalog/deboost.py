@@ -92,26 +92,29 @@ def _true_fluxes(peaks: PeakList, prior: Counts) -> NDArray:
     return posterior(flux, peaks.noise, peaks.doubt, prior, peaks.element)[0]
 
 
+def _prior_in_words(counts: dict[str, Any]) -> str:
+    clear = "clear sources of moderate S/N"
+    if counts["origin"] == "default":
+        return (
+            f"the default slope of the counts, {DEFAULT_SLOPE}: a fit needs {FEWEST_SOURCES} "
+            f"{clear}, and there are {counts['clear_sources']}"
+        )
+    if counts["origin"] == "list":
+        return (
+            f"counts of slope {counts['slope']:.2f} +- {counts['slope_err']:.2f}, fitted to "
+            f"{counts['clear_sources']} {clear}"
+        )
+    return f"the given counts, of slope {counts['slope']:.2f}"
+
+
 def deboosting_in_words(record: dict[str, Any]) -> Iterator[str]:
     """Yield sentences that say what `deboost` assumed."""
     if reason := record.get("not_deboosted"):
         yield f"Fluxes are not deboosted: {reason}."
-    for kind, counts in () if reason else record["counts"].items():
-        what = "Fluxes" if kind == ALL else f"Fluxes of {kind} sources"
-        clear = "clear sources of moderate S/N"
-        if counts["origin"] == "default":
-            origin = (
-                f"the default slope of the counts, {DEFAULT_SLOPE}: a fit needs {FEWEST_SOURCES} "
-                f"{clear}, and there are {counts['clear_sources']}"
-            )
-        elif counts["origin"] == "list":
-            origin = (
-                f"counts of slope {counts['slope']:.2f} +- {counts['slope_err']:.2f}, fitted to "
-                f"{counts['clear_sources']} {clear}"
-            )
-        else:
-            origin = f"the given counts, of slope {counts['slope']:.2f}"
-        yield f"{what} are deboosted with {origin}."
+    else:
+        for kind, counts in record["counts"].items():
+            what = "Fluxes" if kind == ALL else f"Fluxes of {kind} sources"
+            yield f"{what} are deboosted with {_prior_in_words(counts)}."
     n_negative = record["reliability"].get("negative_peaks")
     yield {
         "negative peaks": f"Reliability is from the {n_negative} negative peaks.",

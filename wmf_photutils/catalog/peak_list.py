@@ -127,8 +127,8 @@ class PeakList:
 
 
 def _last_id(table: Table) -> int:
-    ids = numbers(table, "id") if "id" in table.colnames else []
-    return int(np.nanmax(ids, initial=len(table)))
+    ids = numbers(table, "id") if "id" in table.colnames else np.zeros(0)
+    return int(np.fmax.reduce(ids, initial=len(table)))
 
 
 def warn_of_missing_rows(table: Table, consequence: str) -> None:

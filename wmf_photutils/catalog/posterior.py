@@ -115,9 +115,9 @@ def _posterior(
     return percentiles[:, :, 0], evidence[:, 0]
 
 
-def log_peak_density(snr: NDArray, slope: float, crowding: float = 0.0) -> NDArray:
+def log_peak_density(snr: NDArray, slope: float) -> NDArray:
     """Return ln of the density in S/N of the peaks of sources, for dN/ds = s^−slope in true S/N."""
     true = at_true_position(snr)
     ones = np.ones(len(snr))
-    evidence = posterior(true, ones, 0 * ones, Counts.power_law(slope), crowding)[1]
+    evidence = posterior(true, ones, 0 * ones, Counts.power_law(slope))[1]
     return evidence + np.log(snr / np.maximum(true, 1))

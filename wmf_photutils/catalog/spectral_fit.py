@@ -11,6 +11,8 @@ from astropy.table import Column, MaskedColumn, QTable, Table, vstack
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
+from ..instruments.bands import colour_corrections
+from ..instruments.spectra import PowerLaw
 from ..tables.columns import in_any_case
 from .index_fit import NoIndexError, NoPowerLawError, fit_index, supported_class
 from .power_law import PowerLawFit
@@ -113,16 +115,14 @@ def fit_spectra(
     own, covariance = own_points(sources, bands)
     points = vstack([own, other_points(photometry, ids)]) if photometry else own
     points["fitted"] = to_fit(points, frequency_range)
-
     points.sort(["row", "frequency"])
 
     results, notes = [], []
     cells = points.as_array()
     edges = np.searchsorted(cells["row"], np.arange(len(sources) + 1))
     for row, (start, stop) in enumerate(pairwise(edges)):
-        fit, note, fitted = _fit_source(
-            cells[start:stop], None if covariance is None else covariance[row]
-        )
+        band_covariance = None if covariance is None else covariance[row]
+        fit, note, fitted = _fit_source(cells[start:stop], bands, band_covariance)
         points["fitted"][start:stop] = fitted
         results.append(fit)
         notes.append(note)
@@ -155,38 +155,43 @@ def _described(table: Table) -> QTable:
 
 
 def _fit_source(
-    points: NDArray, band_covariance: NDArray | None
+    points: NDArray, bands: list[dict], band_covariance: NDArray | None
 ) -> tuple[PowerLawFit | None, str, NDArray]:
     """Return the fit, a note, and which of one source's `points` are fitted."""
     chosen, note = points["fitted"], ""
     own = chosen & (points["band"] >= 0)
     try:
         try:
-            fit = _fit(points[chosen], band_covariance)
+            fit = _fit(points[chosen], bands, band_covariance)
         except NoPowerLawError:
             if not own.any() or np.array_equal(own, chosen):
                 raise
             # The counterpart is another object, or only a part of what our beam holds.
             chosen, note = own, "counterpart disagrees"
-            fit = _fit(points[chosen], band_covariance)
+            fit = _fit(points[chosen], bands, band_covariance)
     except NoIndexError as reason:
         return None, "; ".join(filter(None, [note, str(reason)])), np.zeros(len(points), bool)
     return fit, note, chosen
 
 
-def _fit(points: NDArray, band_covariance: NDArray | None) -> PowerLawFit:
+def _fit(points: NDArray, bands: list[dict], band_covariance: NDArray | None) -> PowerLawFit:
     ghz, flux, error, band = (points[c] for c in ("frequency", "measured", "measured_err", "band"))
     if not len(ghz) or ghz.max() / ghz.min() - 1 < SAME_BAND:
         raise NoIndexError("fewer than two frequencies")
     covariance = np.diag(np.where(error > 0, error, _ASSUMED_ERROR * flux) ** 2)
+    own = band >= 0
     if band_covariance is not None:
-        own = band >= 0
         block = band_covariance[np.ix_(band[own], band[own])]
         if np.isfinite(block).all() and np.all(np.diag(block) > 0):
             covariance[np.ix_(own, own)] = block
     survey = np.unique(points["origin"], return_inverse=True)[1]
     survey = np.where(points["origin"] == _COMPILATION, -1 - np.arange(len(points)), survey)
-    return fit_index(ghz, flux, covariance, survey)
+    fit = fit_index(ghz, flux, covariance, survey)
+    if not any(bands[one].get("bandpass") for one in band[own]):
+        return fit
+    # A wide band quotes its flux for a constant νS, and the first index tells the true one.
+    factors = np.where(own, colour_corrections(bands, PowerLaw(fit.index))[band], 1)
+    return fit_index(ghz, flux * factors, covariance * np.outer(factors, factors), survey)
 
 
 def _values(fit: PowerLawFit | None) -> tuple[float, ...]:

@@ -31,6 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="wmf", description="Find point sources in multi-frequency microwave sky maps."
     )
     parser.add_argument("--version", action="version", version=f"wmf_photutils {__version__}")
+    parser.set_defaults(writes_results=False)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for _, name, _ in pkgutil.iter_modules(commands.__path__):
         module = import_module(f".{name}", commands.__name__)
@@ -38,9 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        usage = command.format_usage()
-        writes_results = "--output DIR" in usage and "--overwrite" in usage
-        command.set_defaults(run=module.run, writes_results=writes_results)
+        command.set_defaults(run=module.run)
     return parser
 
 
@@ -54,9 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (InputError, TileError, OSError) as error:
             say("error", error, *getattr(error, "__notes__", ()))
         except MemoryError as error:
-            say(
-                "error", f"memory ran out ({str(error) or 'no detail'}); ask for less, or free some"
-            )
+            detail = str(error) or "no detail"
+            say("error", f"memory ran out ({detail}); ask for less, or free some")
         except KeyboardInterrupt as error:
             say("stopped", *getattr(error, "__notes__", ["run the same command to start again"]))
             return 130

@@ -26,18 +26,6 @@ _FRAMES = ("galactic", "equatorial", "ecliptic")
 _IMAGES_OF_A_SEARCH = 4
 
 
-def add_output_arguments(parser: argparse.ArgumentParser, default: str) -> None:
-    """Add ``--output`` and ``--overwrite``."""
-    parser.add_argument(
-        "--output",
-        type=Path,
-        default=Path(default),
-        metavar="DIR",
-        help="folder for the results (default: %(default)s)",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
-
-
 def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of the filter, the threshold, the searched area and the cluster."""
     add = parser.add_argument_group("threshold", "Give at most one.").add_argument

@@ -1,9 +1,10 @@
 """What the terminal is told."""
 
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
+
+from .console import say
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -25,9 +26,10 @@ def print_sources(sources: "QTable") -> None:
     """Print the number of sources, how many may be false, the strongest, and what else was seen."""
     meta = sources.meta
     name = "automatic filter" if meta["filter"] == "auto" else meta["filter"]
+    decimals = 0 if meta["expected_false"] > 10 else 3
     print(
         f"Sources found with the {name}: {len(sources)}. Expected from noise alone: "
-        f"{meta['expected_false']:,.{0 if meta['expected_false'] > 10 else 3}f}. "
+        f"{meta['expected_false']:,.{decimals}f}. "
         f"Negative peaks as deep: {meta['negative_peaks']}."
     )
     where = ["name", "glon", "glat"] if meta.get("frame") == "galactic" else ["name", "ra", "dec"]
@@ -55,7 +57,7 @@ def _notes(sources: "QTable") -> Iterator[str]:
     if "bank" in meta:
         yield f"It chose the MMF, with templates for {_bank_in_words(meta['bank'])}."
     if check := meta.get("beam_check"):
-        yield f"Beam check: {check_in_words(check)}{'; corrected' * check['corrected']}."
+        yield f"Beam check: {check_in_words(check)}{'; corrected' if check['corrected'] else ''}."
     if "deboosting" in meta and len(sources):
         yield from deboosting_in_words(meta["deboosting"])
     if meta["negative_peaks"] > max(len(sources), 3 * meta["expected_false"], 2):
@@ -71,7 +73,7 @@ def _notes(sources: "QTable") -> Iterator[str]:
 def _bank_in_words(bank: list[Mapping[str, Any]]) -> str:
     kinds = Counter((one["kind"] or "the stated", one["listed"]) for one in bank)
     return ", ".join(
-        f"{kind} sources ({count}{', removed' * (not listed)})"
+        f"{kind} sources ({count}{'' if listed else ', removed'})"
         for (kind, listed), count in kinds.items()
     )
 
@@ -79,9 +81,9 @@ def _bank_in_words(bank: list[Mapping[str, Any]]) -> str:
 def _gains_of_auto(meta: Mapping[str, Any]) -> list[str]:
     from ..detection.targets import DUST_SHOWS_GHZ
 
-    gains = []
     if meta["filter"] == "auto" or len(meta["bands"]) < 2:
         return []
+    gains = []
     if meta.get("mmf_gain", 1) > _MUCH_DEEPER:
         gains.append(f"be {meta['mmf_gain']:.1f} times as deep")
     if meta["settings"].get("any_spectrum") and meta["bands"][-1]["frequency_ghz"] > DUST_SHOWS_GHZ:
@@ -92,5 +94,5 @@ def _gains_of_auto(meta: Mapping[str, Any]) -> list[str]:
 def report_failures(failures: Mapping[str, str]) -> int:
     """Print why each service failed, and return the exit status."""
     for label, reason in failures.items():
-        print(f"wmf: error: {label} {reason}", file=sys.stderr)
+        say("error", f"{label} {reason}")
     return 1 if failures else 0

@@ -1,4 +1,4 @@
-"""The arguments that name tables."""
+"""The arguments that name tables and the folder of results."""
 
 import argparse
 from pathlib import Path
@@ -6,6 +6,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from astropy.table import QTable
+
+
+def add_output_arguments(parser: argparse.ArgumentParser, default: str | None) -> None:
+    """Add ``--overwrite`` and ``--output``, which is required if it has no `default`."""
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=default,
+        required=default is None,
+        metavar="DIR",
+        help="folder for the results" + (f" (default: {default})" if default else ""),
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    parser.set_defaults(writes_results=True)
 
 
 def add_format_argument(parser: argparse.ArgumentParser) -> None:

@@ -35,8 +35,7 @@ class Bandpass:
     --------
     >>> import astropy.units as u
     >>> import wmf_photutils as wmf
-    >>> from wmf_photutils.instruments.bandpasses import Bandpass
-    >>> top_hat = Bandpass([130, 170] * u.GHz, [1, 1])
+    >>> top_hat = wmf.Bandpass([130, 170] * u.GHz, [1, 1])
     >>> top_hat
     <Bandpass at 150 GHz, 40 GHz wide>
     >>> band = wmf.Band("f150", 150 * u.GHz, wmf.GaussianBeam(1.4 * u.arcmin), bandpass=top_hat)

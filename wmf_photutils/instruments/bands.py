@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, option
 from .bandpasses import Bandpass
 from .beams import Beam
 from .quantities import intensity_per_kelvin, positive
@@ -112,7 +112,8 @@ class Band:
 def frequency_order(bands: Sequence[Band]) -> list[int]:
     """Return the indices that sort `bands` by frequency, refusing a band that stands twice."""
     if len(bands) > 1 and any(band.frequency is None for band in bands):
-        raise InputError("every band needs a frequency: give --frequencies or --instrument")
+        remedy = f"give {option('frequencies')} or {option('instrument')}"
+        raise InputError(f"every band needs a frequency; {remedy}")
     for one, other in combinations(bands, 2):
         if one.name == other.name or (one.ghz == other.ghz and one.beam == other.beam):
             raise InputError(f"band {one.name} ({one.ghz:g} GHz) is given twice; give it once")
@@ -163,9 +164,8 @@ def colour_corrections(
     Examples
     --------
     >>> import wmf_photutils as wmf
-    >>> from wmf_photutils.instruments.bands import colour_corrections
     >>> hfi = wmf.Instrument.load("planck").bands[3:]
-    >>> colour_corrections(hfi, wmf.PowerLaw(3.5)).round(2)
+    >>> wmf.colour_corrections(hfi, wmf.PowerLaw(3.5)).round(2)
     array([0.91, 0.98, 0.88, 0.88, 0.88, 0.94])
     """
     shape = as_spectrum(spectrum).shape

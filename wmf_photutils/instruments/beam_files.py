@@ -9,14 +9,12 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..tables.columns import find_column, key, numbers, unit_of
+from ..tables.columns import MULTIPOLE_KEYS, find_column, key, numbers, unit_of
 from ..tables.files import TableLike, naming, read_table
-from ..tables.readers import two_columns
+from ..tables.readers import spectral_columns, two_columns
 from .beams import TabulatedBeam
 
-_ELL = ("ell", "l", "multipole")
 _B_ELL = ("bell", "bl", "beam", "transfer", "temperature", "t", "nominal")
-_FREQUENCY = ("frequency", "freq", "nu", "ghz", "wavenumber", "wavelength")
 _TRANSMISSION = ("transmission", "response", "bandpass", "passband", "throughput", "tau")
 # The tables of Planck's HFI stop here, where its sharpest beams still pass 7 %. Its maps do not.
 _HFI_LAST_ELL = 4000
@@ -49,7 +47,7 @@ def read_beam(source: TableLike) -> TabulatedBeam:
     """
     table = read_table(source)
     with naming(source):
-        ell, b_ell = find_column(table, _ELL), find_column(table, _B_ELL)
+        ell, b_ell = find_column(table, MULTIPOLE_KEYS), find_column(table, _B_ELL)
         if b_ell is None or (ell is None and table.colnames.index(b_ell) > 0):
             _refuse_instrument_model(source)
             ell, b_ell = two_columns(table, ell, b_ell, "ell and b_ell")
@@ -90,11 +88,7 @@ def read_transmission(source: TableLike) -> tuple[u.Quantity, NDArray]:
     """Return the frequencies and the transmission in a table of a bandpass."""
     table = read_table(source)
     with naming(source):
-        x, y = find_column(table, _FREQUENCY), find_column(table, _TRANSMISSION)
-        x, y = two_columns(table, x, y, "frequency and transmission")
-        unit = unit_of(table, x) or (u.one if key(x).startswith("wave") else u.GHz)
-        if not unit.is_equivalent(u.GHz, u.spectral()):
-            raise InputError(f"column {x!r} needs a unit of frequency or wavelength: '{x} [GHz]'")
+        x, y, unit = spectral_columns(table, _TRANSMISSION, "transmission")
         axis, transmission = numbers(table, x).ravel(), numbers(table, y).ravel()
         if (blank := np.isnan(axis + transmission)).any():
             raise InputError(

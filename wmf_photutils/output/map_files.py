@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..disk_arrays import release
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
+from ..maps.stack_file import band_cards
 from ..maps.stamps import Stack, window_of
 from ..readers.pixels import chunks
 from ..version import __version__
@@ -74,7 +75,7 @@ def _observed(sky: HealpixStack) -> Iterator[NDArray]:
 def write_bands(stack: Stack, folder: Path, prefix: str) -> None:
     """Write each band to ``prefix_<band>.fits``, with the cards that let it be read again."""
     for values, band in zip(stack.data, stack.bands, strict=True):
-        cards = {"BAND": band.name, "FREQ": band.ghz, **band.beam.to_header()}
+        cards = band_cards(band)
         if isinstance(stack, MapStack):
             cards |= window_of(stack).to_header()
         write_map(values, stack, u.K, folder / f"{prefix}_{band.name}.fits", **cards)

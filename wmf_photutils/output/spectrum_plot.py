@@ -11,6 +11,7 @@ from ..atomic import PathLike, atomic_file
 from ..catalog.spectral_fit import Spectra
 from ..catalog.spectral_points import OWN
 from ..errors import InputError, option
+from ..plots.ticks import plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +78,6 @@ def plot_spectra(
 def _draw(axes: "Axes", fit: Row, points: QTable, colors: dict[str, str]) -> dict:
     """Draw one source, and return a legend entry for each origin."""
     from matplotlib.lines import Line2D
-    from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
     ghz, flux, error = (points[name].value for name in ("frequency", "flux", "flux_err"))
     limit, fitted = points["is_limit"].data, points["fitted"].data
@@ -108,12 +108,8 @@ def _draw(axes: "Axes", fit: Row, points: QTable, colors: dict[str, str]) -> dic
     axes.set_title(title, fontsize=9)
     axes.set(xscale="log", yscale="log")
     axes.set(xlim=(ghz.min() / 1.6, ghz.max() * 1.6), ylim=(flux.min() / 2, flux.max() * 2))
-    for axis, values in ((axes.xaxis, ghz), (axes.yaxis, flux)):
-        axis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if values.max() < 50 * values.min() else (1,))
-        )
-        axis.set_major_formatter(FormatStrFormatter("%g"))
-        axis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.yaxis)
     return handles
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, vstack
 
+from ..archives.catalog import entry_positions
 from ..archives.identify import identify
 from ..archives.loading import label_catalogs, load_catalogs, service_name
 from ..catalog.spectral_fit import Spectra, fit_spectra
@@ -142,4 +143,4 @@ def _catalogued(catalogs: list[Any]) -> SkyCoord:
         centers = SkyCoord(CENTERS, unit="deg", frame="galactic").icrs
         for _, catalog in load_catalogs(named, centers, _CONE_DEG, _PATIENCE):
             entries += catalog.entries
-    return SkyCoord([one.ra for one in entries], [one.dec for one in entries], unit="deg")
+    return entry_positions(entries)

@@ -36,9 +36,8 @@ from .estimators import (
     restore_fixed_positions,
 )
 from .image_finder import ImageFinder
-from .psf_models import own_psf_class
+from .psf_models import sampled_psf
 
-_SAMPLES_PER_FWHM = 16
 # Sources closer than this, in FWHM, are fitted together. A Gaussian beyond it is below 0.4 % of
 # its peak even in the corners of its neighbour's box.
 _GROUP_FWHM = 2.5
@@ -116,15 +115,7 @@ class PhotutilsBridge:
         return self._new_model()
 
     def _new_model(self) -> ImagePSF:
-        narrowest = self._fwhm / np.linalg.norm(self._metric, 2)
-        oversampling = int(np.ceil(_SAMPLES_PER_FWHM / narrowest))
-        halves = (
-            self._radii[-1] * np.linalg.norm(np.linalg.inv(self._metric), axis=1) * oversampling
-        )
-        x, y = (np.arange(-int(half), int(half) + 1) / oversampling for half in halves)
-        distance = np.hypot(*(row[0] * x + row[1] * y[:, None] for row in self._metric))
-        image = np.interp(distance, self._radii, self._profile, right=0) * self._side**2
-        return own_psf_class()(image, oversampling=oversampling)
+        return sampled_psf(self._radii, self._profile * self._side**2, self._metric)
 
     @property
     def fit_shape(self) -> int:

@@ -102,10 +102,8 @@ def recorded_aperture(results: Table, positions: NDArray, wcs: WCS | None) -> An
         return kind(positions, **shape)
     if wcs is None:
         raise InputError("the results are from sky apertures, but these maps have no WCS")
-    on_sky = results["sky_center"] if "sky_center" in results.colnames else None
-    return kind(wcs.pixel_to_world(*positions.T) if on_sky is None else on_sky, **shape).to_pixel(
-        wcs
-    )
+    on_sky = results.columns.get("sky_center", wcs.pixel_to_world(*positions.T))
+    return kind(on_sky, **shape).to_pixel(wcs)
 
 
 def background_rings(results: Table, holes: NDArray) -> list[NDArray]:
@@ -127,9 +125,8 @@ def fitted_sums(results: Table, model: ImagePSF, fit_shape: int, holes: NDArray)
     height, width = np.broadcast_to(results.meta.get("fit_shape", fit_shape), 2)
     fitted = columns_xy(results, "fit")
     start = columns_xy(results, "init") if "x_init" in results.colnames else fitted
-    boxes = apertures.RectangularAperture(np.ceil(start - 0.5), width, height).to_mask(
-        method="center"
-    )
+    rectangles = apertures.RectangularAperture(np.ceil(start - 0.5), width, height)
+    boxes = rectangles.to_mask(method="center")
     sums: dict[int, PixelSum] = {}
     for members in group_members(groups_of(results)):
         # photutils counts a pixel once for each box that holds it.

@@ -48,10 +48,11 @@ def canvas(figure: "FigureBase | None", size: tuple[float, float]) -> Iterator["
     inches = figure.bbox.size / figure.dpi  # type: ignore[attr-defined]
     scale = min(1, *(inches / size))
     settings: Any = matplotlib.rcParams
-    with matplotlib.rc_context({name: scale * settings[name] for name in _LENGTHS}):
+    shrunk: Any = {name: scale * settings[name] for name in _LENGTHS}
+    with matplotlib.rc_context(shrunk):
         yield figure
 
 
 def add_panel(figure: "FigureBase", cell: Any, **options: Any) -> Any:
     """Return new axes in a grid's cell, which the layout engine of a parent figure leaves alone."""
-    return figure.add_axes(cell.get_position(figure), **options)  # type: ignore[call-overload]
+    return figure.add_axes(cell.get_position(figure), **options)

@@ -7,6 +7,8 @@ from astropy.stats import binom_conf_interval
 from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
+from .ticks import plain_log_ticks
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -21,7 +23,6 @@ def binomial_bars(share: ArrayLike, trials: ArrayLike) -> NDArray:
 def completeness_figure(table: QTable) -> "Figure":
     """Return a figure of what `measure_completeness` found, with 1σ error bars."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator, NullFormatter
 
     flux, distance = table["flux"].value, table["position_error"].value
     injected, listed = np.asarray(table["n_injected"]), np.asarray(table["n_sources"])
@@ -51,9 +52,7 @@ def completeness_figure(table: QTable) -> "Figure":
             axes.plot(flux[single], values[single], "o", c="C0", mfc="white", label="one source")
             axes.legend(fontsize="small")
         axes.set(xscale="log", xlabel="Flux density, Jy", ylabel=label)
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(axes.xaxis)
         axes.grid(alpha=0.3)
     figure.axes[1].axhline(0, color="black", linewidth=0.7)
     return figure

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from ..errors import InputError
 from ..tables.columns import numbers
+from .ticks import plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,8 +42,6 @@ def plot_counts(counts: Table, axes: "Axes | None" = None, *, label: str | None 
     >>> wmf.plot_counts(counts, Figure().subplots()).get_xlabel()
     'Flux density S at 22.8 GHz, Jy'
     """
-    from matplotlib.ticker import LogLocator, NullFormatter
-
     if not set(_NEEDED) <= set(getattr(counts, "colnames", ())):
         raise InputError("plot_counts takes the table that number_counts returns")
     if axes is None:
@@ -61,10 +60,7 @@ def plot_counts(counts: Table, axes: "Axes | None" = None, *, label: str | None 
         xlabel=f"Flux density S{f' at {ghz:g} GHz' if ghz else ''}, Jy",
         ylabel=r"$S^{2.5}\,dN/dS$, Jy$^{1.5}$ sr$^{-1}$",
     )
-    for axis in (axes.xaxis, axes.yaxis):
-        wide = np.ptp(np.log10(axis.get_view_interval())) > 3
-        axis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.yaxis)
     axes.grid(True, alpha=0.3)
     return axes

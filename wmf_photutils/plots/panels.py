@@ -154,7 +154,8 @@ def histogram(axes: "Axes", values: NDArray, levels: dict[str, float], label: st
     """Draw the distribution of a map's pixels, a Gaussian of its width, and thresholds."""
     values = finite_sample(values)
     centre, width = np.median(values), mad_std(values) or np.std(values) or 1
-    edges = np.linspace(centre - 6 * width, max(centre + 12 * width, *levels.values()) * 1.05, 120)
+    highest = max([centre + 12 * width, *levels.values()])
+    edges = np.linspace(centre - 6 * width, 1.05 * highest, 120)
     density = np.histogram(values, edges)[0] / (len(values) * (edges[1] - edges[0]))
     axes.stairs(density, edges, fill=True, color="0.7", label="pixels")
     gaussian = np.exp(-0.5 * ((edges - centre) / width) ** 2) / (width * np.sqrt(2 * np.pi))

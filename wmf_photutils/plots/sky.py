@@ -71,8 +71,8 @@ def _draw(survey: Any, figure: "FigureBase", doubtful: NDArray | None) -> dict[s
     color_bar(drawn["flux_limit"], survey.flux_limit.unit.to_string())
 
     drawn["histogram"] = add_panel(figure, cells[2])
-    levels = {"faintest source": float(sources["snr"].min())} if len(sources) else {"S/N": 5.0}
-    histogram(drawn["histogram"], survey.snr, levels, "S/N")
+    threshold = sources.meta.get("snr_threshold")
+    histogram(drawn["histogram"], survey.snr, {"threshold": threshold} if threshold else {}, "S/N")
     return drawn
 
 

@@ -94,9 +94,9 @@ def _first_fit(layer: Layer, given: Given, instruments: Sequence[Instrument]) ->
     name = layer.header.get("BAND") if given.ghz is None and not layer.in_cube else None
     unknown_name = None
     for clue in clues:
-        near = [(one, band) for one in instruments for band in one.bands]
-        near = [pair for pair in near if _distance(clue.value, pair[1]) <= SAME_BAND]
-        near = [pair for pair in near if pair[1].name == name] or near
+        bands = [(one, band) for one in instruments for band in one.bands]
+        near = [(one, band) for one, band in bands if _distance(clue.value, band) <= SAME_BAND]
+        near = [(one, band) for one, band in near if band.name == name] or near
         near.sort(key=lambda pair: _distance(clue.value, pair[1]))
         best = [_distance(clue.value, band) for _, band in near[:2]]
         if len({one for one, _ in near}) > 1 or (len(best) == 2 and best[0] == best[1]):
@@ -127,7 +127,8 @@ def _first_fit(layer: Layer, given: Given, instruments: Sequence[Instrument]) ->
         )
     if layer.in_cube:
         remedy = f"give {option('frequencies')}, one for each plane"
-        remedy += ", or one for the three if they are Stokes T, Q and U" * bool(layer.maybe_stokes)
+        if layer.maybe_stokes:
+            remedy += ", or one for the three if they are Stokes T, Q and U"
         return Match(Fact(None, f"the cube has no frequency axis; {remedy}"))
     return Match(_no_frequency(layer))
 

@@ -104,7 +104,7 @@ def scanned_layers(file: Path, hdus: list[Hdu], names: list[str], label: str) ->
         return [healpix_layer(file, chosen, hdus[0], column, label)]
     if layers := image_layers(Images(file, hdus, label), chosen):
         return layers
-    for hdu in (hdu for hdu in hdus if "TFIELDS" in hdu.cards):
+    if hdu := next((hdu for hdu in hdus if "TFIELDS" in hdu.cards), None):
         raise InputError(
             f"it is a table of {hdu.cards.get('NAXIS2')} rows ({', '.join(hdu.columns[:3])}, ...), "
             "such as a catalogue, not a map"

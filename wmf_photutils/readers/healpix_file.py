@@ -46,11 +46,9 @@ def healpix_layer(path: Path, hdu: Hdu, primary: Hdu, chosen: str | None, label:
     row = _row_type(hdu)
     names = [noise_name(name, cards) for name in hdu.columns]
     explicit = str(cards.get("INDXSCHM")).upper() == "EXPLICIT" or names[0] in INDEX_COLUMNS
-    index = (
-        next((names.index(name) for name in INDEX_COLUMNS if name in names), 0)
-        if explicit
-        else None
-    )
+    index = None
+    if explicit:
+        index = next((names.index(name) for name in INDEX_COLUMNS if name in names), 0)
     signal = _intensity_column(names, index) if chosen is None else hdu.columns.index(chosen)
     noise = next((names.index(name) for name in NOISE_POWERS if name in names), None)
     noise = None if noise == signal else noise
@@ -166,8 +164,9 @@ def _physical(rows: NDArray, column: int, cards: dict[str, Any]) -> NDArray:
     if isinstance(scale, str) or isinstance(zero, str):
         raise InputError("its header is damaged: TSCAL or TZERO is not a number")
     values = stored if (scale, zero) == (1, 0) else stored * float(scale) + float(zero)
-    is_index = str(cards.get(f"TTYPE{column + 1}")).upper() in INDEX_COLUMNS
-    for key in () if is_index else ("BAD_DATA", f"TNULL{column + 1}"):
+    if str(cards.get(f"TTYPE{column + 1}")).upper() in INDEX_COLUMNS:
+        return values
+    for key in ("BAD_DATA", f"TNULL{column + 1}"):
         if isinstance(bad := cards.get(key), int | float) and (holes := stored == bad).any():
             values = np.where(holes, np.nan, values)
     return values

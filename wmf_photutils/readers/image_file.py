@@ -157,8 +157,9 @@ def _fill(
 ) -> None:
     for strip, values in images.strips(image, index, data):
         strip[...] = values
-    for strip, flags in images.strips(mask, index, data) if mask else ():
-        strip[flags != 0] = np.nan
+    if mask is not None:
+        for strip, flags in images.strips(mask, index, data):
+            strip[flags != 0] = np.nan
     if noise is not None and noise_out is not None:
         for strip, values in images.strips(noise, index, noise_out):
             strip[...] = values

@@ -109,8 +109,9 @@ class Layer:
                 part[:] = 1
         if not (keep_zeros or self.header.get("WMFSTACK")):
             self._open_zeros(data)
-        for part in pieces(data) if factor != 1 else ():
-            part *= factor
+        if factor != 1:
+            for part in pieces(data):
+                part *= factor
 
     def load(
         self, dtype: np.dtype, factor: float = 1.0, *, keep_zeros: bool

@@ -125,8 +125,9 @@ def _hdu_layers(file: Any, label: str, wcs: WCS | None) -> list[Layer]:
         hdus = [Hdu(plain_cards(hdu.header), number, 0) for number, hdu in enumerate(file)]
     if not (layers := image_layers(Images(file, hdus, label))):
         raise InputError("it holds no image; read HEALPix files with read_maps")
-    for layer in layers if wcs is not None else ():
-        layer.wcs = celestial_wcs(wcs)
+    if wcs is not None:
+        for layer in layers:
+            layer.wcs = celestial_wcs(wcs)
     return layers
 
 

@@ -189,9 +189,8 @@ def simulate_sky(
         last = int(ell[np.hypot(of_cmb, of_galaxy) > _NEGLIGIBLE * level].max(initial=2))
         modes = healpy.resize_alm(modes, ell[-1], ell[-1], last, last)
         values[:] = healpy.alm2map(modes, nside)
-        values += float(level / healpy.nside2resol(nside)) * rng.standard_normal(
-            len(values), np.float32
-        )
+        per_pixel = float(level / healpy.nside2resol(nside))
+        values += per_pixel * rng.standard_normal(len(values), np.float32)
     return HealpixStack(data, sky.bands)
 
 

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 
 NAME_KEYS = ("name", "sourcename", "objectname", "iauname", "designation", "source", "object")
+MULTIPOLE_KEYS = ("ell", "l", "multipole")
+SPECTRAL_KEYS = ("frequency", "freq", "nu", "ghz", "wavenumber", "wavelength")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 SEXAGESIMAL = re.compile(
     r"(?P<sign>[+-]?)\s*(?P<whole>\d{1,3})(?:\s*(?P<mark>[hd°º:])\s*|\s+)(?P<minutes>\d{1,2})"

@@ -18,6 +18,7 @@ from astropy.table import Table
 from astropy.time import Time
 
 from ..errors import InputError
+from ..frames import FK5_SINCE
 from .columns import key
 
 _SYSTEM_CARDS = ("radesys", "radecsys", "coordsys", "coosys", "csys", "frame")
@@ -41,8 +42,6 @@ _EQUINOX_IN_TEXT = re.compile(
 )
 _EPOCH_IN_TEXT = re.compile(rf"\bep(och)?\W*[bj]?{_YEAR}", re.I)
 _CARD_IN_TEXT = re.compile(rf"\b({'|'.join(CARDS)})\s*[=:]\s*['\"]?([\w.-]+)", re.I)
-# The FITS standard's default system is FK4 before this equinox, and FK5 from it.
-_FIRST_FK5_YEAR = 1984
 _WORDS_IN_A_TITLE = 8
 
 
@@ -85,7 +84,7 @@ def in_cards(cards: Mapping[str, Any]) -> Statement:
             raise InputError(f"its equinox is {values['equinox']!r}; write it as J2000 or B1950")
     elif "epoch" in values and system != "icrs" and year is None:
         dated = in_text(f"equinox {values['epoch']}")
-        if dated.year and dated.year >= _FIRST_FK5_YEAR and dated.year != 2000:
+        if dated.year and dated.year >= FK5_SINCE and dated.year != 2000:
             raise InputError(
                 f"its EPOCH of {dated.year:g} may be an equinox or the date of observation; "
                 "add an EQUINOX card, or name the columns RAJ2000 and DEJ2000"
@@ -161,7 +160,7 @@ def _frame(system: str, year: float | None) -> BaseCoordinateFrame:
     if system == "apparent":
         raise InputError("its positions are apparent or of date; give them for J2000")
     if system == "equatorial":
-        system = "fk4" if year and year < _FIRST_FK5_YEAR else "fk5"
+        system = "fk4" if year and year < FK5_SINCE else "fk5"
     if system in ("fk4", "fk4noe"):
         return (FK4 if system == "fk4" else FK4NoETerms)(equinox=Time(year or 1950, format="byear"))
     if system == "ecliptic":

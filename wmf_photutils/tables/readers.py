@@ -1,5 +1,7 @@
 """Positions and spectra from the tables that users bring."""
 
+from collections.abc import Iterable
+
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -7,12 +9,11 @@ from astropy.table import Column, QTable, Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .columns import NAME_KEYS, find_column, key, numbers, texts, unit_of
+from .columns import NAME_KEYS, SPECTRAL_KEYS, find_column, key, numbers, texts, unit_of
 from .files import TableLike, naming, read_table
 from .frames import CARDS
 from .positions import NoPositionsError, equinox_column, pixel_columns, row_positions
 
-_FREQUENCY = ("frequency", "freq", "nu", "ghz", "wavelength")
 _FLUX = ("fluxdensity", "flux", "snu", "s")
 
 
@@ -165,11 +166,7 @@ def read_spectrum_table(source: TableLike) -> tuple[u.Quantity, NDArray]:
     """
     table = read_table(source)
     with naming(source):
-        x, y = find_column(table, _FREQUENCY), find_column(table, _FLUX)
-        x, y = two_columns(table, x, y, "frequency and flux")
-        unit = unit_of(table, x) or (u.one if key(x) == "wavelength" else u.GHz)
-        if not unit.is_equivalent(u.GHz, u.spectral()):
-            raise InputError(f"column {x!r} needs a unit of frequency or wavelength: '{x} [GHz]'")
+        x, y, unit = spectral_columns(table, _FLUX, "flux")
         flux_unit = unit_of(table, y)
         if flux_unit and not flux_unit.is_equivalent((u.Jy, u.Jy / u.sr, u.Jy / u.beam, u.one)):
             raise InputError(f"column {y!r} is in '{flux_unit}'; give flux density, such as Jy")
@@ -183,6 +180,16 @@ def read_spectrum_table(source: TableLike) -> tuple[u.Quantity, NDArray]:
         if len(ghz) < max(len(table), 2):
             raise InputError("a spectrum needs two or more rows, each at its own frequency")
     return ghz * u.GHz, flux[order]
+
+
+def spectral_columns(table: Table, keys: Iterable[str], wanted: str) -> tuple[str, str, u.UnitBase]:
+    """Return the column of frequency or wavelength, that of one of `keys`, and the first's unit."""
+    x, y = find_column(table, SPECTRAL_KEYS), find_column(table, keys)
+    x, y = two_columns(table, x, y, f"frequency and {wanted}")
+    unit = unit_of(table, x) or (u.one if key(x).startswith("wave") else u.GHz)
+    if not unit.is_equivalent(u.GHz, u.spectral()):
+        raise InputError(f"column {x!r} needs a unit of frequency or wavelength: '{x} [GHz]'")
+    return x, y, unit
 
 
 def two_columns(table: Table, x: str | None, y: str | None, wanted: str) -> tuple[str, str]:

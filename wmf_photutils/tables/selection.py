@@ -8,10 +8,10 @@ from astropy.table import Table
 
 from ..atomic import PathLike
 from ..errors import InputError
-from .columns import in_any_case, key
+from .columns import MULTIPOLE_KEYS, SPECTRAL_KEYS, in_any_case, key
 
 # A column of values means nothing without the axis that it is tabulated on.
-_AXES = ("ell", "l", "multipole", "frequency", "freq", "nu", "ghz", "wavelength", "wavenumber")
+_AXES = (*MULTIPOLE_KEYS, *SPECTRAL_KEYS)
 
 
 def split_selection(source: PathLike) -> tuple[Path, list[str]]:

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from ...atomic import atomic_folder, refuse_existing
 from ..map_options import add_map_arguments, load_maps
-from ..search_options import add_output_arguments
-from ..table_options import load_table
+from ..table_options import add_output_arguments, load_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

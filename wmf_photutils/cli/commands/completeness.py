@@ -5,13 +5,13 @@ import argparse
 from ...atomic import atomic_folder, refuse_existing
 from ..map_options import add_map_arguments, load_maps
 from ..search_options import (
-    add_output_arguments,
     add_search_arguments,
     make_finder,
     single_field,
     sky_options,
 )
 from ..summary import print_table
+from ..table_options import add_output_arguments
 
 _RESULTS = ("completeness.ecsv", "completeness.png")
 

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="which sources of --filter auto to count (default: the commonest)",
     )
     add_format_argument(parser)
-    add("--output", type=Path, metavar="FOLDER", help="for the counts (default: beside the table)")
+    add("--output", type=Path, metavar="DIR", help="for the counts (default: beside the table)")
     add("--overwrite", action="store_true", help="replace earlier counts")
 
 

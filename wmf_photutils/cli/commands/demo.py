@@ -4,8 +4,8 @@ import argparse
 
 from ...atomic import refuse_existing
 from ...errors import InputError
-from ..search_options import add_output_arguments
 from ..summary import print_sources, print_table
+from ..table_options import add_output_arguments
 from .detect import RESULTS
 
 
@@ -20,6 +20,8 @@ def run(args: argparse.Namespace) -> None:
     refuse_existing((args.output / name for name in RESULTS), overwrite=args.overwrite)
     if args.seed < 0:
         raise InputError("--seed must not be negative")
+
+    import numpy as np
 
     from ...catalog.deboost import deboost
     from ...detection.finders import WMFStarFinder
@@ -38,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     comparison = compare(truth, sources)
     print_table(comparison, comparison.colnames, rows=None)
     found = int((~comparison["id"].mask).sum())
-    limit = 5 * detection.noise.data[256, 256]
+    limit = 5 * np.nanmedian(detection.noise.data)
     print(
         f"Found {found} of the {len(truth)} sources put in, and {len(sources) - found} that were "
         f"not. The 5σ limit is about {limit:.2f} Jy."

@@ -5,13 +5,13 @@ import argparse
 from ...atomic import refuse_existing
 from ..map_options import add_map_arguments, load_maps
 from ..search_options import (
-    add_output_arguments,
     add_search_arguments,
     make_finder,
     single_field,
     sky_options,
 )
 from ..summary import print_sources
+from ..table_options import add_output_arguments
 
 RESULTS = ("sources.ecsv", "sources.reg", "snr.fits", "overview.png")
 

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import sys
 import warnings
 from collections import Counter
 from contextlib import suppress
@@ -11,8 +10,9 @@ from typing import TYPE_CHECKING
 
 from ...atomic import atomic_folder, refuse_existing
 from ...errors import InputError
+from ..console import say
 from ..summary import print_table, report_failures
-from ..table_options import add_format_argument, load_table
+from ..table_options import add_format_argument, add_output_arguments, load_table
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -39,13 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a catalogue that makes a source known; may be repeated (default: every --catalog)",
     )
     add("--radius", type=float, default=12.0, help="search radius in arcmin (default: 12)")
-    add("--output", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add_output_arguments(parser, None)
     add_format_argument(parser)
     add("--panels", type=int, default=16, help="number of spectra to plot (default: 16)")
     add("--timeout", type=float, default=60.0, help="seconds to wait for a reply (default: 60)")
     add("--retries", type=int, default=2, help="further attempts at a query (default: 2)")
     add("--no-cache", action="store_true", help="ask the services again")
-    add("--overwrite", action="store_true", help="replace earlier results")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -76,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
             cache=not args.no_cache,
         )
     if _largest_position_error(found.sources) > 2 * args.radius:
-        print(f"wmf: --radius {radius} is less than half of some position errors", file=sys.stderr)
+        say("warning", f"--radius {radius} is less than half of some position errors")
     # So that wmf view finds the map. Windows has no relative path to another drive.
     with suppress(ValueError):
         origin = os.path.relpath(args.table.resolve(), args.output.resolve())

@@ -35,4 +35,4 @@ def _beam_check(args: argparse.Namespace) -> str:
     except InputError as error:
         return f"not made, because {error}"
     wrong = record["corrected"] or record["contradicted"]
-    return check_in_words(record) + "; they contradict it" * wrong
+    return check_in_words(record) + ("; they contradict it" if wrong else "")

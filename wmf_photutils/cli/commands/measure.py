@@ -5,9 +5,8 @@ from pathlib import Path
 
 from ...atomic import atomic_folder, refuse_existing
 from ..map_options import add_map_arguments, load_maps
-from ..search_options import add_output_arguments
 from ..summary import print_table
-from ..table_options import add_format_argument, load_table
+from ..table_options import add_format_argument, add_output_arguments, load_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,8 +39,6 @@ def run(args: argparse.Namespace) -> None:
         write_sources(table, folder / path.name)
     lost = int((table["flags"] & SourceFlags.NO_DATA > 0).sum())
     print(f"{len(table) - lost} positions measured, {lost} off the map or in a hole.")
-    print_table(
-        table,
-        ["name", *(f"flux_{b.name}{end}" for b in maps.bands for end in ("", "_err")), "flags"],
-    )
+    fluxes = [f"flux_{band.name}{end}" for band in maps.bands for end in ("", "_err")]
+    print_table(table, ["name", *fluxes, "flags"])
     print(f"Results are in {path}")

@@ -6,8 +6,8 @@ import warnings
 from ...atomic import atomic_folder, refuse_existing
 from ...errors import InputError
 from ..map_options import add_map_arguments, load_maps
-from ..search_options import add_output_arguments
 from ..summary import print_table, report_failures
+from ..table_options import add_output_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
