@@ -6,6 +6,7 @@ from scipy import fft
 
 from ..filters.grid import Grid
 from ..filters.matched import MatchedFilter
+from ..filters.transform import Pixels
 
 # Bounds the fill where the filter is blind to it, as a share of the mean precision.
 _RIDGE = 1e-5
@@ -35,8 +36,9 @@ class Gaps:
         matched: MatchedFilter,
         fill_precision: NDArray,
     ) -> None:
-        self._grid, self._pixels = grid, np.flatnonzero(unobserved)
-        rows, columns = np.divmod(self._pixels, grid.shape[1])
+        pixels = np.flatnonzero(unobserved)
+        self._grid, self._pixels = grid, Pixels(grid.shape, pixels)
+        rows, columns = np.divmod(pixels, grid.shape[1])
         lattice, n_bands = matched.lattice, len(fill_precision)
         mean = np.tensordot(lattice.areas, matched.precision, axes=1)
         #: The prior on one pixel's fill, (band, band).
@@ -53,29 +55,21 @@ class Gaps:
             kernel = lattice.grid.to_maps(precision.transpose(1, 2, 0))
             kernel[:, :, 0, 0] += basis.T @ self.prior @ basis
             place = np.zeros(grid.size, np.int32)
-            place[self._pixels] = np.arange(len(self._pixels))
+            place[pixels] = np.arange(len(pixels))
             place = place.reshape(grid.shape)
             self._strips = [
                 _Strip(place[extent[0] :], kernel, basis),
                 _Strip(place[:, extent[1] :].T, kernel.swapaxes(2, 3), basis),
             ]
-        self.shape = n_bands, len(self._pixels)
+        self.shape = n_bands, len(pixels)
 
     def modes(self, fill: NDArray) -> NDArray:
         """Return the modes of maps that are zero but for `fill`."""
-        maps = np.zeros((len(fill), self._grid.size), self._grid.dtype)
-        for image, values in zip(maps, fill, strict=True):
-            image[self._pixels] = values
-        return self._grid.forward(maps.reshape(-1, *self._grid.shape))
+        return self._grid.forward_from(self._pixels, fill)
 
     def values(self, modes: NDArray) -> NDArray:
         """Return the values in the gaps of the maps of `modes`."""
-        return (
-            self._grid.inverse(modes)
-            .reshape(len(modes), -1)
-            .take(self._pixels, axis=1)
-            .astype(float)
-        )
+        return self._grid.inverse_at(self._pixels, modes).astype(float)
 
     def guess(self, pull: NDArray) -> NDArray:
         """Return roughly the fill that would balance `pull`, the slope of χ² in the gaps."""

@@ -127,7 +127,7 @@ class SkyModel:
         if not len(positions):
             return np.zeros((0, len(self.filled), N_TERMS))
         if profile not in self._pull_maps:
-            self._pull_maps[profile] = self._stamp_maps(self.weighted, profile)
+            self._pull_maps[profile] = self.grid.inverse(self._for_stamps(self.weighted, profile))
         return read_points(self.grid, positions, self._pull_maps[profile])
 
     def pulls(self, sources: Sources, weighted: NDArray | None = None) -> NDArray:
@@ -139,14 +139,14 @@ class SkyModel:
             if weighted is None:
                 pulls[profiles == profile] = self.pulls_at(positions, profile)
             else:
-                maps = self._stamp_maps(weighted, profile)
-                pulls[profiles == profile] = read_points(self.grid, positions, maps)
+                modes = self._for_stamps(weighted, profile)
+                pulls[profiles == profile] = read_points(self.grid, positions, modes)
         return pulls
 
-    def _stamp_maps(self, weighted: NDArray, profile: int) -> NDArray:
+    def _for_stamps(self, weighted: NDArray, profile: int) -> NDArray:
         modes = weighted * self.on_modes.beams
         modes *= self.on_modes.for_stamps(self.bank.profiles[profile])
-        return self.grid.inverse(modes)
+        return modes
 
     def nearest_sources(self, positions: NDArray, *, once: bool = False) -> NDArray:
         """Return for each position the subtracted source that it is, or −1.

@@ -43,7 +43,8 @@ class Overlaps:
         return blocks.reshape(-1, n_bands * N_TERMS, n_bands * N_TERMS)
 
     def _read(self, offsets: NDArray, table: NDArray, n_bands: int) -> NDArray:
-        derivatives = Stamps(self._grid.shape, offsets, 5, OVERLAP_TAPS).read(table)
+        stamps = Stamps(self._grid.shape, offsets, 5, OVERLAP_TAPS)
+        derivatives = stamps.read(table[stamps.pixels])
         terms = self._products @ derivatives.reshape(len(offsets), 25, -1)
         # The table holds each pair of bands once.
         place = np.zeros((n_bands, n_bands), int)

@@ -1,15 +1,13 @@
 """The periodic grid on which filters work, and its Fourier modes in order of wavenumber."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
+from .transform import Pixels, Transform
+
 #: The share of the Nyquist frequency that is used. Beyond it a sub-pixel shift is ill defined.
 USABLE = 0.9
-# Pixels. A survey's tiles are smaller, and are themselves the parallel work.
-_WORTH_THREADS = 500**2
 
 
 def quick_length(least: int) -> int:
@@ -53,7 +51,6 @@ class Grid:
         self.shape, self.size = shape, shape[0] * shape[1]
         self.metric = np.eye(2) if metric is None else metric
         self.dtype: np.dtype = np.dtype(dtype)
-        self._complex = np.result_type(self.dtype, np.complex64)
         longest_side = np.linalg.norm(self.metric, axis=0).max()
         self.k_max = float(min(k_max, USABLE * np.pi / longest_side))
 
@@ -74,11 +71,8 @@ class Grid:
         coefficients_in_ring = 1 if keep_mean else max(int(np.sqrt(len(index)) / 3), 1)
         self.n_rings = len(index) // coefficients_in_ring
         index = index[: self.n_rings * coefficients_in_ring]
-        width = shape[1] // 2 + 1
-        self._index = index + index // len(self.qx) * (width - len(self.qx))
-        self._places = np.full(shape[0] * width, len(index))
-        self._places[self._index] = np.arange(len(index))
-        self._workers = -1 if self.size > _WORTH_THREADS else 1
+        self._rows, self._columns = np.divmod(index, len(self.qx))
+        self._transform = Transform(shape, self._rows, self._columns, self.dtype)
         #: The wavenumbers of the Fourier coefficients, along the sky's axes and in all.
         self.kx, self.ky, self.k = (values.ravel()[index] for values in (kx, ky, k))
         #: The mean wavenumber of each ring, and the number of modes in it.
@@ -87,52 +81,30 @@ class Grid:
 
     def forward(self, maps: NDArray) -> NDArray:
         """Return the modes of maps."""
-        plane = fft.rfft(maps.astype(self.dtype, copy=False), workers=self._workers)
-        self._along_y(fft.fft, plane)
-        return plane.reshape(*maps.shape[:-2], -1).take(self._index, axis=-1).view(self.dtype)
+        return self._transform.of_maps(maps).view(self.dtype)
 
     def inverse(self, modes: NDArray, oversample: int = 1) -> NDArray:
         """Return the maps of modes, on pixels `oversample` times smaller."""
-        coefficients = np.ascontiguousarray(modes, self.dtype).view(self._complex)
-        return self.to_maps(coefficients, oversample)
+        return self.to_maps(self._coefficients(modes), oversample)
 
     def to_maps(self, coefficients: NDArray, oversample: int = 1) -> NDArray:
         """Return the maps that have one given value for each Fourier coefficient."""
-        ny, nx = self.shape
-        plane = self._to_plane(coefficients)
-        if oversample > 1:
-            half, width = (ny + 1) // 2, plane.shape[-1]
-            padded = np.zeros(
-                (*plane.shape[:-2], ny * oversample, nx * oversample // 2 + 1), plane.dtype
-            )
-            padded[..., :half, :width] = plane[..., :half, :] * oversample**2
-            padded[..., half - ny :, :width] = plane[..., half:, :] * oversample**2
-            plane = padded
-        self._along_y(fft.ifft, plane)
-        return fft.irfft(plane, nx * oversample, workers=self._workers)
+        return self._transform.finer(oversample).to_maps(coefficients)
 
-    def _along_y(self, transform: Callable[..., NDArray], plane: NDArray) -> None:
-        """Transform the columns that hold modes, in place."""
-        columns = plane[..., : len(self.qx)]
-        result = transform(columns, axis=-2, overwrite_x=True, workers=self._workers)
-        if not np.may_share_memory(result, plane):
-            columns[:] = result
+    def forward_from(self, pixels: Pixels, values: NDArray) -> NDArray:
+        """Return the modes of maps that are the sums of `values` (map, pixel) at some pixels."""
+        return self._transform.of_pixels(pixels, values).view(self.dtype)
 
-    def _to_plane(self, coefficients: NDArray) -> NDArray:
-        """Return Fourier coefficients in their places on the half plane."""
-        leading = coefficients.shape[:-1]
-        # Gathering is quicker than scattering, so the unused places take a 0 from the end.
-        padded = np.zeros((*leading, coefficients.shape[-1] + 1), self._complex)
-        padded[..., :-1] = coefficients
-        plane = padded.take(self._places, axis=-1, mode="clip").reshape(*leading, self.shape[0], -1)
-        positive = (self.shape[0] - 1) // 2
-        plane[..., : -positive - 1 : -1, 0] = plane[..., 1 : positive + 1, 0].conj()
-        return plane
+    def inverse_at(self, pixels: Pixels, modes: NDArray) -> NDArray:
+        """Return the values (map, pixel) that the maps of `modes` have at some pixels."""
+        return self._transform.to_pixels(pixels, self._coefficients(modes))
+
+    def _coefficients(self, modes: NDArray) -> NDArray:
+        return np.ascontiguousarray(modes, self.dtype).view(self._transform.complex)
 
     def outer(self, along_y: NDArray, along_x: NDArray) -> NDArray:
         """Return the product of functions of `qy` and of `qx`, at each Fourier coefficient."""
-        rows, columns = np.divmod(self._index, self.shape[1] // 2 + 1)
-        return along_y[rows] * along_x[columns]
+        return along_y[self._rows] * along_x[self._columns]
 
     def on_modes(self, values: NDArray) -> NDArray:
         """Return a real factor on each Fourier coefficient as a factor on each mode."""

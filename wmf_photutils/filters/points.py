@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .grid import USABLE, Grid
+from .transform import Pixels
 
 #: A point's terms: itself; ∂X and ∂Y, its shifts along the sky's axes; (∂X² + ∂Y²)/2, a unit
 #: growth in variance; and (∂X² − ∂Y²)/2 and ∂X∂Y, its two elongations.
@@ -76,27 +77,23 @@ class Stamps:
     def __init__(
         self, shape: tuple[int, int], positions: NDArray, n_orders: int = 3, taps: int = TAPS
     ) -> None:
-        self._shape = shape
         whole = np.floor(positions)
         phase = (positions - whole)[:, :, None] * _NODES
         waves = np.concatenate([np.cos(phase), np.sin(phase)], axis=2)
         values = waves.reshape(-1, 2 * len(_NODES)) @ _tap_matrix(n_orders, taps)
         self._x, self._y = values.reshape(-1, 2, n_orders, taps).swapaxes(0, 1)
         columns, rows = (whole.astype(int)[:, :, None] + _offsets(taps)).swapaxes(0, 1)
-        self._pixels = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
+        #: The flat index of each pixel, (point, y, x).
+        self.pixels = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
 
-    def draw(self, derivatives: NDArray, dtype: np.dtype) -> NDArray:
-        """Return maps of the points, given the size of each (point, map, order y, order x)."""
-        stamps = self._y.swapaxes(1, 2)[:, None] @ derivatives @ self._x[:, None]
-        maps = np.zeros((derivatives.shape[1], *self._shape), dtype)
-        for image, values in zip(maps, stamps.swapaxes(0, 1).astype(dtype, order="C"), strict=True):
-            np.add.at(image.reshape(-1), self._pixels.ravel(), values.ravel())
-        return maps
+    def draw(self, derivatives: NDArray) -> NDArray:
+        """Return values (point, map, y, x), given each derivative's size (point, map, y, x)."""
+        return self._y.swapaxes(1, 2)[:, None] @ derivatives @ self._x[:, None]
 
-    def read(self, table: NDArray) -> NDArray:
-        """Return the derivatives (point, order y, order x, map) of sharpened maps (pixel, map)."""
-        (n_points, n_orders, taps), n_maps = self._x.shape, table.shape[1]
-        patches = table[self._pixels].reshape(n_points, taps, taps * n_maps)
+    def read(self, values: NDArray) -> NDArray:
+        """Return the derivatives (point, y, x, map) of sharpened values (point, y, x, map)."""
+        (n_points, n_orders, taps), n_maps = self._x.shape, values.shape[-1]
+        patches = values.reshape(n_points, taps, taps * n_maps)
         columns = (self._y @ patches).reshape(n_points, n_orders, taps, n_maps)
         return self._x[:, None] @ columns
 
@@ -105,11 +102,17 @@ def draw_points(grid: Grid, positions: NDArray, terms: NDArray) -> NDArray:
     """Return the modes, still to be sharpened, of points with `terms` (point, map, term)."""
     polynomials = term_polynomials(grid.metric).reshape(N_TERMS, 9)
     derivatives = (terms @ polynomials).reshape(*terms.shape[:2], 3, 3)
-    return grid.forward(Stamps(grid.shape, positions).draw(derivatives, grid.dtype))
+    stamps = Stamps(grid.shape, positions)
+    values = stamps.draw(derivatives).swapaxes(0, 1).reshape(terms.shape[1], -1)
+    return grid.forward_from(Pixels(grid.shape, stamps.pixels.ravel()), values)
 
 
-def read_points(grid: Grid, positions: NDArray, maps: NDArray) -> NDArray:
-    """Return the overlap (point, map, term) of sharpened maps: the adjoint of `draw_points`."""
-    derivatives = Stamps(grid.shape, positions).read(maps.reshape(len(maps), -1).T)
-    polynomials = term_polynomials(grid.metric).reshape(N_TERMS, 9)
-    return derivatives.reshape(len(positions), 9, len(maps)).swapaxes(1, 2) @ polynomials.T
+def read_points(grid: Grid, positions: NDArray, sharpened: NDArray) -> NDArray:
+    """Return the overlap (point, map, term) of maps or their modes: the adjoint of `draw_points`."""
+    stamps, n_maps = Stamps(grid.shape, positions), len(sharpened)
+    if sharpened.ndim == 3:
+        values = sharpened.reshape(n_maps, -1).take(stamps.pixels.ravel(), axis=1)
+    else:
+        values = grid.inverse_at(Pixels(grid.shape, stamps.pixels.ravel()), sharpened)
+    derivatives = stamps.read(values.T).reshape(len(positions), 9, n_maps)
+    return derivatives.swapaxes(1, 2) @ term_polynomials(grid.metric).reshape(N_TERMS, 9).T
