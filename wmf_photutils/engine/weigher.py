@@ -14,7 +14,7 @@ from ..filters.cells import Cells, SmoothMap
 from ..filters.channels import Basis, Channels
 from ..filters.design import Design, Rule
 from ..filters.grid import Grid
-from ..filters.lattice import InverseNoise, Lattice, ModeResponse
+from ..filters.lattice import InverseNoise, Lattice, ModeChannels, ModeResponse
 from ..filters.local_noise import HINT_VALUES
 from ..filters.matched import MatchedFilter
 from ..filters.noise import NoiseModel
@@ -67,7 +67,7 @@ class Weigher:
             basis = basis.balanced(beams[:, some].astype(float), modes[:, some].astype(float))
         else:
             basis = replace(basis, levels=np.sqrt(np.diag(rule.covariance)))
-        self._channels = Channels(basis, beams)
+        self._channels = ModeChannels(grid, basis, beams)
         self._lattice = Lattice(grid, response, basis, bank, gap)
         self._design = None
         if not rule.follows_the_noise:
@@ -79,7 +79,7 @@ class Weigher:
         self.hint: SmoothMap | None = None
         measured = None
         if not rule.noise_is_known:
-            power = grid.cross_power(self._channels.forward(modes).astype(float)) / coverage
+            power = self._channels.cross_power(modes) / coverage
             measured = NoiseModel.measured(grid.ring_k, power, grid.ring_size * coverage)
         self._adopt(measured)
 
@@ -94,8 +94,7 @@ class Weigher:
             return self
         grid, new = self._grid, copy(self)
         whitening = self._measured.whitening * self._taper[:, None, None]
-        channels = self._channels.forward(residual)
-        white = grid.inverse(grid.mix(whitening.astype(grid.dtype), channels))
+        white = grid.inverse(self._channels.whiten(whitening, residual))
         values_per_pixel = len(white) * grid.n_rings * grid.ring_size / grid.size
         loudness = _local_power(white, interior, values_per_pixel)
         quiet = np.minimum(_LOUD / loudness.values, 1)

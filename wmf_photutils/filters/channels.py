@@ -1,10 +1,13 @@
 """Combinations of the bands in which given spectra cancel exactly, mode by mode."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .grid import Grid
 
 # Keeps ratios of beams finite where both have died away.
 _BEAM_FLOOR = 1e-7
@@ -82,6 +85,14 @@ class Channels:
         # High frequencies, which trace the dust, come first: later channels are regressed on them.
         others = [band for band in range(n_bands)[::-1] if band not in pivots]
         self._kept = (others + pivots[::-1])[: self.count]
+
+    def on_modes(self, grid: Grid) -> Self:
+        """Return these channels of Fourier coefficients as channels of their modes."""
+        doubled = copy(self)
+        doubled._mirrors = [grid.on_modes(mirror) for mirror in self._mirrors]
+        if self._scale.shape[1] > 1:
+            doubled._scale = grid.on_modes(self._scale)
+        return doubled
 
     def forward(self, modes: NDArray) -> NDArray:
         """Return the bands' `modes` as channels."""

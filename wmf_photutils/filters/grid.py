@@ -1,5 +1,7 @@
 """The periodic grid on which filters work, and its Fourier modes in order of wavenumber."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
@@ -8,6 +10,8 @@ from .transform import Pixels, Transform
 
 #: The share of the Nyquist frequency that is used. Beyond it a sub-pixel shift is ill defined.
 USABLE = 0.9
+# So many values, and a few copies of them, stay in the cache from one step to the next.
+_BLOCK = 60_000
 
 
 def quick_length(least: int) -> int:
@@ -125,7 +129,16 @@ class Grid:
         return products.astype(float) * (2 / (self.size * self.ring_size))
 
     def _by_ring(self, modes: NDArray) -> NDArray:
-        return modes.reshape(len(modes), self.n_rings, self.ring_size).swapaxes(0, 1)
+        return modes.reshape(len(modes), -1, self.ring_size).swapaxes(0, 1)
+
+    def blocks(self, n_maps: int) -> Iterator[tuple[slice, slice]]:
+        """Yield the rings and the modes of blocks that fit in a processor's cache."""
+        step = max(_BLOCK // (n_maps * self.ring_size), 1)
+        for ring in range(0, self.n_rings, step):
+            yield (
+                slice(ring, ring + step),
+                slice(ring * self.ring_size, (ring + step) * self.ring_size),
+            )
 
     def to_sky(self, pixels: NDArray) -> NDArray:
         """Return positions or steps (x, y) in pixels as offsets on the sky."""

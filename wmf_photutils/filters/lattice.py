@@ -101,23 +101,48 @@ class ModeResponse:
         return self._sharpening if profile is point else self._sharpening * self.profile(profile)
 
 
+class ModeChannels:
+    """A basis on every mode of a field's grid, in blocks of rings that fit in the cache."""
+
+    def __init__(self, grid: Grid, basis: Basis, beams: NDArray) -> None:
+        self._grid = grid
+        #: The rings, the modes and the channels of each block.
+        self.blocks = [
+            (rings, modes, Channels(basis, beams[:, modes][:, ::2]).on_modes(grid))
+            for rings, modes in grid.blocks(len(beams))
+        ]
+
+    def cross_power(self, modes: NDArray) -> NDArray:
+        """Return the channels' cross-spectra, (ring, channel, channel)."""
+        parts = (channels.forward(modes[:, span]) for _, span, channels in self.blocks)
+        return np.concatenate([self._grid.cross_power(part.astype(float)) for part in parts])
+
+    def whiten(self, whitening: NDArray, modes: NDArray) -> NDArray:
+        """Return `whitening` (ring, row, channel) times the channels of the bands' `modes`."""
+        whitening = whitening.astype(modes.dtype)
+        white = np.empty((whitening.shape[1], modes.shape[1]), modes.dtype)
+        for rings, span, channels in self.blocks:
+            white[:, span] = self._grid.mix(whitening[rings], channels.forward(modes[:, span]))
+        return white
+
+
 class InverseNoise:
     """Applies a noise model to the modes of a field."""
 
-    def __init__(self, grid: Grid, channels: Channels, noise: NoiseModel) -> None:
+    def __init__(self, grid: Grid, channels: ModeChannels, noise: NoiseModel) -> None:
         self._grid, self._channels = grid, channels
         self._whitening = noise.whitening.astype(grid.dtype)
         self._weights = None
         if noise.anisotropy is not None:
             self._weights = grid.on_modes(noise.anisotropy.weights(grid))
 
-    def whiten(self, modes: NDArray) -> NDArray:
-        """Return ``W`` times the channels of the bands' `modes`."""
-        return self._grid.mix(self._whitening, self._channels.forward(modes))
-
     def weigh(self, modes: NDArray) -> NDArray:
         """Return ``P`` times the bands' `modes`."""
-        white = self.whiten(modes)
-        if self._weights is not None:
-            white *= self._weights
-        return self._channels.adjoint(self._grid.mix(self._whitening.swapaxes(1, 2), white))
+        weighted = np.empty(modes.shape, self._grid.dtype)
+        for rings, span, channels in self._channels.blocks:
+            whitening = self._whitening[rings]
+            white = self._grid.mix(whitening, channels.forward(modes[:, span]))
+            if self._weights is not None:
+                white *= self._weights[:, span]
+            weighted[:, span] = channels.adjoint(self._grid.mix(whitening.swapaxes(1, 2), white))
+        return weighted
