@@ -7,7 +7,6 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from ..detection.beam_check import size_doubt
 from ..detection.record import beam_record, search_record
@@ -20,6 +19,7 @@ from ..maps.geometry import pixel_side, sky_positions
 from ..maps.stamps import Stack
 from ..photometry.fluxes import add_band_columns
 from .tile import TileResult
+from .twins import twin_pairs
 
 
 def merge_tiles(
@@ -108,8 +108,7 @@ def _once_each(places: NDArray, depth: NDArray, owner: NDArray, radius: float) -
     that coincide are paired first, and the one that lies deeper in its own cell stands for both.
     """
     keep = depth >= 0
-    pairs = KDTree(places).query_pairs(radius, output_type="ndarray")
-    pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
+    pairs = twin_pairs(places, owner, radius)
     first_wins = depth[pairs[:, 0]] >= depth[pairs[:, 1]]
     winners, losers = np.where(first_wins, pairs.T, pairs.T[::-1])
     keep[winners[depth[winners] > -radius / 2]] = True
