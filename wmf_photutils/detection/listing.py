@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 
 from ..engine.band_fluxes import with_all_bands
 from ..engine.groups import close_pairs
-from ..engine.images import filtered_image, flux_errors
+from ..engine.images import filtered_image, least_error, loud_image
 from ..engine.measurement import Measurements, measure, measure_at
 from ..engine.model import SkyModel
 from ..engine.solution import solve
 from ..errors import InputError
 from ..filters.peak_statistics import PeakStatistics, discovery_limit
+from ..instruments.bands import widest_band
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
 from .beam_check import wanted_correction
 from .settings import Settings
+from .targets import typical_spectrum
 from .workspace import Owns, Workspace
 
 # Within this many FWHM of an edge the errors grow so much that noise makes no rows, as simulated
@@ -92,11 +94,39 @@ class Listing:
         return float(self.model.matched.sigma[self.main] / self.all_bands.matched.sigma[self.main])
 
     @cached_property
+    def _gains(self) -> NDArray:
+        """The flux that each `leading` template gives for the spectrum that the noise is quoted for.
+
+        An automatic bank differs from tile to tile, so it is quoted for its kind's typical spectrum.
+        """
+        target, matched = self.targets[self.main], self.model.matched
+        if not target.optional:
+            return np.ones(len(self.leading))
+        typical = self.workspace.amplitudes([typical_spectrum(target.kind, self.maps.bands)])[0]
+        return np.maximum(matched.kernels[self.leading, :, 0] @ typical, 1e-6)
+
+    @cached_property
+    def noise_image(self) -> NDArray:
+        """The flux error of an isolated source at each pixel of the maps."""
+        errors = least_error(self.appraisal, self.leading, self._gains, *self.field.map_lattice())
+        return np.where(self.field.holes, np.nan, errors)
+
+    @property
+    def widest(self) -> int:
+        """The band with the widest beam."""
+        return self.maps.bands.index(widest_band(self.maps.bands))
+
+    @property
+    def loudness(self) -> NDArray:
+        """The power that the sources leave around each pixel, over that of the quiet sky."""
+        return loud_image(self.model, self.weights, self.widest)
+
+    @cached_property
     def noise_sample(self) -> NDArray:
         """The flux error at observed places that are spread evenly over the field."""
         step = max(int(np.sqrt(np.prod(self.field.extent) / 4000)), 1)
         rows, columns = (np.arange(step // 2, n, step) for n in self.field.extent)
-        errors = flux_errors(self.appraisal, self.leading, rows, columns).min(axis=0)
+        errors = least_error(self.appraisal, self.leading, self._gains, rows, columns)
         observed = ~self.field.footprint.gaps[np.ix_(rows, columns)]
         return errors[observed] if observed.any() else errors.ravel()
 

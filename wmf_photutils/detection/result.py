@@ -9,10 +9,9 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 from numpy.typing import NDArray
 
-from ..engine.images import combined_image, filtered_image, noise_image, snr_image
+from ..engine.images import combined_image, filtered_image, snr_image
 from ..engine.threads import one_blas_thread
 from ..filters.theory import false_alarm_probability
-from ..instruments.bands import widest_band
 from ..maps.flat import MapStack
 from ..maps.geometry import sky_positions
 from ..plots.field import draw_field
@@ -107,8 +106,7 @@ class Detection:
         if listing.field.equal_beams:
             values = np.tensordot(self.weights, np.where(listing.field.holes, np.nan, maps.data), 1)
         else:
-            widest = maps.bands.index(widest_band(maps.bands))
-            values = combined_image(listing.model, self.weights, widest)
+            values = combined_image(listing.model, self.weights, listing.widest)
         return self._image(values, maps.unit)
 
     @cached_property
@@ -121,9 +119,7 @@ class Detection:
     @cached_property
     def noise(self) -> CCDData:
         """The flux error of an isolated source at each pixel."""
-        return self._image(
-            noise_image(self._listing.appraisal, self._listing.leading), flux_unit(self.maps)
-        )
+        return self._image(self._listing.noise_image, flux_unit(self.maps))
 
     @cached_property
     def snr(self) -> CCDData:

@@ -16,6 +16,7 @@ from ..engine.colours import (
 )
 from ..engine.groups import ITSELF, close_pairs
 from ..engine.measurement import Measurements
+from ..engine.model import SkyModel
 from ..engine.residual import SUBTRACTION_SNR
 from ..filters.design import Rule
 from ..filters.matched import MatchedFilter
@@ -33,6 +34,8 @@ _RARER_KIND = 0.01
 # The share of the sources with their stated spectrum that are flagged by chance.
 _MISMATCH_CHANCE = 1e-3
 _LIMIT_SIGMAS = 3
+# At this S/N, the doubt about the spectrum should cost a flux no more than this share.
+_BRIGHT_SNR, _MOST_SPECTRUM_DOUBT = 100, 0.1
 
 
 def peak_columns(listing: Listing, found: Measurements) -> Columns:
@@ -134,6 +137,9 @@ def _fluxes(listing: Listing, found: Measurements) -> Columns:
         if model.rule.weights is not None:
             # Fixed weights tell no spectrum, so the best ones that cancel as much take over.
             model = model.under(Rule(model.rule.nulls))
+        if len(model.rule.nulls) and _spectrum_is_lost(listing, model):
+            model = listing.all_bands
+        if model is not listing.model:
             found = measured_again(model, found)
         flux, error = _flux_of_likeliest_kind(listing, model.matched, found)
     elif len(bands) > 1 and len(found):
@@ -144,6 +150,29 @@ def _fluxes(listing: Listing, found: Measurements) -> Columns:
         "flux_shortfall": flux * found.flux_slope,
         "flags": SourceFlags.OTHER_SPECTRUM * mismatch,
     }
+
+
+def _spectrum_is_lost(listing: Listing, model: SkyModel) -> bool:
+    """Return whether what cancelling leaves cannot tell the flux of even a bright typical source.
+
+    So it is with ACT's three bands, whose two channels fit a steep and a flat spectrum alike.
+    """
+    if model.rule.noise_is_known:
+        return False
+    typical, departures = _real_spectra(listing)
+    information = model.matched.own_overlaps[model.bank.plainest, :, 0, :, 0]
+    flux = _BRIGHT_SNR / np.sqrt(typical[0] @ information @ typical[0])
+    seen, one = flux * information @ typical[:1].T, np.ones((1, 1))
+    error = flux_of_any_spectrum(seen.T, information[None], typical[:1], one, departures, one[0])[1]
+    return bool(error[0] > _MOST_SPECTRUM_DOUBT * flux)
+
+
+def _real_spectra(listing: Listing) -> tuple[NDArray, NDArray]:
+    """Return the amplitudes of each kind's typical spectrum, and the ways that real ones differ."""
+    bands = listing.maps.bands
+    spectra = [typical_spectrum(kind, bands) for kind in point_kinds(bands)]
+    reference = u.Quantity(listing.settings.reference(bands)).value
+    return listing.workspace.amplitudes(spectra), spectral_departures(bands, reference)
 
 
 def _chance_of_stated_spectrum(listing: Listing, found: Measurements) -> NDArray:
@@ -159,9 +188,7 @@ def _flux_of_likeliest_kind(
     listing: Listing, matched: MatchedFilter, found: Measurements
 ) -> tuple[NDArray, NDArray]:
     """Return fluxes and errors as radio or as dusty sources, or as the kind that found them."""
-    bands, kinds = listing.maps.bands, point_kinds(listing.maps.bands)
-    typical = listing.workspace.amplitudes([typical_spectrum(kind, bands) for kind in kinds])
-    departures = spectral_departures(bands, u.Quantity(listing.settings.reference(bands)).value)
+    kinds, (typical, departures) = point_kinds(listing.maps.bands), _real_spectra(listing)
     own_kinds = np.array([target.kind for target in listing.targets])[found.templates, None]
     odds = np.where(
         np.isin(own_kinds, kinds, invert=True),

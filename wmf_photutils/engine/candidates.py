@@ -50,6 +50,7 @@ def new_peaks(appraisal: Appraisal, *, companions: bool) -> Sources:
     With `companions`, a peak that is itself a source's misfit may be tried.
     """
     model, peaks = appraisal.model, appraisal.residual.candidates(SUBTRACTION_SNR, _TROUGH_SNR)
+    peaks = peaks[~model.field.footprint.buried(peaks.positions)]
     n_values = model.field.footprint.area / model.matched.patch_area.min()
     most = int(max(n_values / _LEAST_VALUES_PER_SOURCE, 100))
     if len(peaks) > most and model.rule.noise_is_known:

@@ -69,6 +69,12 @@ class Footprint:
         holes = self.hole_distance(positions)
         return holes if self.rim else np.minimum(self.edge_distance(positions), holes)
 
+    def buried(self, positions: NDArray) -> NDArray:
+        """Return whether each position is so deep in a hole that only the fill could make a peak."""
+        if self._missing is None:
+            return np.zeros(len(positions), bool)
+        return self._hole_depths.at(positions) > self.fwhm / 2
+
     def faded(self, positions: NDArray) -> NDArray:
         """Return whether each position lies in a tile's rim, where no source keeps its shape."""
         return (self.edge_distance(positions) < self.rim / 2) & (self.rim > 0)
@@ -106,3 +112,8 @@ class Footprint:
     def _hole_distances(self) -> SmoothMap:
         untouched = self._missing == 0
         return SmoothMap(ndimage.distance_transform_edt(untouched, sampling=self._steps[::-1]))
+
+    @cached_property
+    def _hole_depths(self) -> SmoothMap:
+        holes = self.gaps[: self.extent[0], : self.extent[1]]
+        return SmoothMap(ndimage.distance_transform_edt(holes, sampling=self._steps[::-1]))

@@ -2,7 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from ..filters.cells import SmoothMap
 from ..filters.points import N_TERMS, draw_points
 from ..filters.templates import point
 from .appraisal import Appraisal
@@ -15,10 +17,14 @@ _MOST_SHARPENING = 10
 
 def combined_image(model: SkyModel, weights: NDArray, widest: int) -> NDArray:
     """Return the bands' weighted sum at the beam of the band `widest`, in the maps' unit."""
+    combined = model.grid.inverse(_combined(model, model.filled, weights, widest))
+    return model.field.image(combined) * model.field.scale
+
+
+def _combined(model: SkyModel, modes: NDArray, weights: NDArray, widest: int) -> NDArray:
     beams = np.maximum(model.on_modes.beams, 1e-30)
     kernels = weights[:, None] * np.minimum(beams[widest] / beams, _MOST_SHARPENING)
-    combined = model.grid.inverse(np.sum(kernels * model.filled, axis=0))
-    return model.field.image(combined) * model.field.scale
+    return np.sum(kernels * modes, axis=0)
 
 
 def filtered_image(model: SkyModel, templates: NDArray) -> NDArray:
@@ -50,11 +56,24 @@ def flux_errors(
     return np.array(errors)
 
 
-def noise_image(appraisal: Appraisal, templates: NDArray) -> NDArray:
-    """Return the least flux error that the `templates` give an isolated source at each pixel."""
-    field = appraisal.model.field
-    errors = flux_errors(appraisal, templates, *field.map_lattice())
-    return np.where(field.holes, np.nan, errors.min(axis=0))
+def least_error(
+    appraisal: Appraisal, templates: NDArray, gains: NDArray, rows: NDArray, columns: NDArray
+) -> NDArray:
+    """Return the flux error of a source to which the `templates` respond with these `gains`."""
+    return np.min(flux_errors(appraisal, templates, rows, columns) / gains[:, None, None], axis=0)
+
+
+def loud_image(model: SkyModel, weights: NDArray, widest: int) -> NDArray:
+    """Return the residual's local power on the beam's scale, over that of the quiet sky.
+
+    A Laplacian stands in for the filter, whose rings would spread the loud sky far around.
+    """
+    grid, fwhm = model.grid, model.field.fwhm
+    k = grid.on_modes(grid.k)
+    image = grid.inverse(k**2 * _combined(model, model.residual, weights, widest))
+    power = ndimage.gaussian_filter(image**2, fwhm / 2, mode="wrap")
+    quiet = np.quantile(power[model.field.footprint.interior], 0.25) + 1e-30
+    return SmoothMap(power / quiet).across(*model.field.map_lattice())
 
 
 def snr_image(appraisal: Appraisal, templates: NDArray) -> NDArray:

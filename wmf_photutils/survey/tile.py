@@ -8,15 +8,16 @@ from scipy import ndimage
 
 from ..detection.listing import Listing
 from ..detection.record import beam_summary, search_summary
-from ..detection.rows import peak_columns
+from ..detection.rows import Columns, peak_columns
 from ..detection.settings import Settings
 from ..detection.workspace import cell_of
 from ..engine.field import FieldTooSmallError
-from ..engine.images import noise_image, snr_image
+from ..engine.images import snr_image
 from ..engine.threads import one_blas_thread
 from ..maps.tiles import Cell, Patch
 from ..photometry.band_fit import unmeasured
 from ..photometry.fluxes import measure_field
+from .zones import Zone, own_rows, search_zones
 
 #: Named arrays; see `search_tile`.
 TileResult = dict[str, NDArray]
@@ -45,13 +46,14 @@ def search_tile(
     # The tiles themselves are the parallel work, and the result must not depend on the threads.
     with one_blas_thread():
         try:
-            listing = Listing(
+            zones = search_zones(
                 patch.field(), replace(settings, n_brightest=None), cell_of(patch, cell)
             )
         except FieldTooSmallError:
             return result
-        result |= _rows(listing, patch, cell, fwhm, photometry)
-        noise, snr = _maps(listing, patch.from_places(places[own]))
+        result |= _rows(zones, patch, cell, fwhm, photometry)
+        noise, snr = _maps(zones, patch.from_places(places[own]))
+    listing = zones[0].listing
     searched = np.isfinite(noise)
     if not searched.any():
         return {"pixels": pixels[own]}
@@ -73,9 +75,36 @@ def search_tile(
 
 
 def _rows(
-    listing: Listing, patch: Patch, cell: Cell, fwhm: float, photometry: str | None
+    zones: list[Zone], patch: Patch, cell: Cell, fwhm: float, photometry: str | None
 ) -> TileResult:
-    columns = peak_columns(listing, listing.candidates(_SLACK * listing.least_snr))
+    peaks = [
+        peak_columns(zone.listing, zone.listing.candidates(_SLACK * zone.listing.least_snr))
+        for zone in zones
+    ]
+    positions = [np.column_stack([one["x_centroid"], one["y_centroid"]]) for one in peaks]
+    parts = [
+        _zone_rows(
+            zone.listing,
+            {name: values[own] for name, values in columns.items()},
+            patch,
+            cell,
+            fwhm,
+            photometry,
+        )
+        for zone, columns, own in zip(zones, peaks, own_rows(zones, positions), strict=True)
+    ]
+    listed = [name for name in parts[0] if name.startswith(("row_", "trough_"))]
+    return parts[0] | {name: np.concatenate([part[name] for part in parts]) for name in listed}
+
+
+def _zone_rows(
+    listing: Listing,
+    columns: Columns,
+    patch: Patch,
+    cell: Cell,
+    fwhm: float,
+    photometry: str | None,
+) -> TileResult:
     positions = np.column_stack([columns.pop("x_centroid"), columns.pop("y_centroid")])
     columns["place"] = patch.to_places(positions)
     columns["depth"] = depth = cell.depth(columns["place"])
@@ -97,10 +126,15 @@ def _rows(
     return result | {f"row_{name}": values[near] for name, values in columns.items()}
 
 
-def _maps(listing: Listing, positions: NDArray) -> tuple[NDArray, NDArray]:
+def _maps(zones: list[Zone], positions: NDArray) -> tuple[NDArray, NDArray]:
     """Return the flux error and the S/N at pixel positions."""
-    coordinates = positions.T[::-1]
-    noise = noise_image(listing.appraisal, listing.leading)
-    noise = ndimage.map_coordinates(noise, coordinates, order=0, mode="nearest")
-    snr = np.nan_to_num(snr_image(listing.appraisal, listing.listed))
-    return noise, ndimage.map_coordinates(snr, coordinates, order=2, mode="nearest") + 0 * noise
+    noise, snr = np.empty((2, len(positions)))
+    for zone in zones:
+        listing, own = zone.listing, zone.holds(positions)
+        coordinates = positions[own].T[::-1]
+        heights = np.nan_to_num(snr_image(listing.appraisal, listing.listed))
+        noise[own] = ndimage.map_coordinates(
+            listing.noise_image, coordinates, order=0, mode="nearest"
+        )
+        snr[own] = ndimage.map_coordinates(heights, coordinates, order=2, mode="nearest")
+    return noise, np.where(np.isfinite(noise), snr, np.nan)
