@@ -95,9 +95,9 @@ class Listing:
 
     @cached_property
     def _gains(self) -> NDArray:
-        """The flux that each `leading` template gives for the spectrum that the noise is quoted for.
+        """The flux that each `leading` template gives for a unit source of the quoted spectrum.
 
-        An automatic bank differs from tile to tile, so it is quoted for its kind's typical spectrum.
+        An automatic bank differs from tile to tile, so its noise is quoted for a typical source.
         """
         target, matched = self.targets[self.main], self.model.matched
         if not target.optional:

@@ -99,6 +99,7 @@ def measured_table(
         columns["kind"] = np.array(KINDS)[measured["kind"]]
     reference = settings.reference(stack.bands)
     run = {
+        "n_rows": len(flags),
         "filter": settings.filter,
         "settings": settings.describe(),
         "reference_frequency_ghz": None if reference is None else float(reference.value),

@@ -70,7 +70,7 @@ class Footprint:
         return holes if self.rim else np.minimum(self.edge_distance(positions), holes)
 
     def buried(self, positions: NDArray) -> NDArray:
-        """Return whether each position is so deep in a hole that only the fill could make a peak."""
+        """Return whether each position is so deep in a hole that a peak is just the fill."""
         if self._missing is None:
             return np.zeros(len(positions), bool)
         return self._hole_depths.at(positions) > self.fwhm / 2

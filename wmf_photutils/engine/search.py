@@ -118,8 +118,9 @@ class Search:
         appraisal, model = self.appraisal, self._model
         sources, rows = appraisal.sources.copy(), np.arange(len(appraisal.sources))
         heights = appraisal.best_heights
-        afresh = point_like(model, sources.positions, appraisal.best, heights, sources.variance)
-        sources[appraisal.reborn] = afresh[appraisal.reborn]
+        if (reborn := appraisal.reborn).any():
+            afresh = point_like(model, sources.positions, appraisal.best, heights, sources.variance)
+            sources[reborn] = afresh[reborn]
 
         doubt = sources.variance + appraisal.glare(sources.positions, sources.templates)
         passed = heights**2 > _KEPT_SNR**2 * doubt * appraisal.crowding

@@ -73,4 +73,7 @@ class Anisotropy:
 def _cells(kx: NDArray, ky: NDArray, k: NDArray, edges: NDArray, n_sectors: int) -> NDArray:
     turns = np.arctan2(ky, kx) / np.pi + 1
     sector = (turns * n_sectors + 0.5).astype(np.intp) % n_sectors
-    return np.searchsorted(edges.astype(k.dtype), k) * n_sectors + sector
+    # The wavenumbers are sorted, so each shell is a run of them.
+    ends = np.searchsorted(k, edges.astype(k.dtype))
+    shell = np.repeat(np.arange(len(edges) + 1), np.diff(ends, prepend=0, append=len(k)))
+    return shell * n_sectors + sector

@@ -72,6 +72,8 @@ class SmoothMap:
     def in_steps(self, shape: tuple[int, ...], oversample: int = 1) -> NDArray:
         """Return the value of each pixel's own cell, for an image of `shape`."""
         side = self.side * oversample
+        if side == 1:
+            return self.values.astype(np.float32, copy=False)
         wide = np.repeat(self.values.astype(np.float32), side, axis=-1)[..., : shape[1]]
         return np.repeat(wide, side, axis=-2)[..., : shape[0], :]
 

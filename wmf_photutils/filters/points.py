@@ -108,7 +108,7 @@ def draw_points(grid: Grid, positions: NDArray, terms: NDArray) -> NDArray:
 
 
 def read_points(grid: Grid, positions: NDArray, sharpened: NDArray) -> NDArray:
-    """Return the overlap (point, map, term) of maps or their modes: the adjoint of `draw_points`."""
+    """Return the overlap (point, map, term) of maps or of modes: the adjoint of `draw_points`."""
     stamps, n_maps = Stamps(grid.shape, positions), len(sharpened)
     if sharpened.ndim == 3:
         values = sharpened.reshape(n_maps, -1).take(stamps.pixels.ravel(), axis=1)

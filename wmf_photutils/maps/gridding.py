@@ -11,28 +11,15 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, sparse
+from scipy import fft
 
 from ..instruments.bands import Band, equal_beams
 from ..readers.pixels import chunks
 from .cutout import centred_wcs, local_axes
 from .flat import MapStack
 from .healpix import HealpixStack
+from .spreading import BLUR, RIM, SAMPLES_AT_ONCE, STEP, TAPS, FlatGrid, Spread, equal_area
 from .window import SamplingWindow
-
-# The kernel's width and the grid's step, in HEALPix pixels, and the steps that the kernel spans.
-_BLUR = 0.5
-_STEP = 0.6
-_TAPS = 6
-# The kernel of all of a tile's pixels would take more memory than its whole search.
-_PIXELS_AT_ONCE = 40_000
-# The share of the margin over which the maps may be faded out.
-_RIM = 0.6
-
-
-def _equal_area(local: NDArray) -> NDArray:
-    """Return the zenithal equal-area projection of directions (west, north, outward)."""
-    return local[:, :2] * np.sqrt(2 / (1 + local[:, 2:]))
 
 
 @dataclass(frozen=True)
@@ -47,9 +34,7 @@ class SkyPatch:
     nested: bool
     frame: str
     window: SamplingWindow
-    center: tuple[float, float]
-    step: float
-    shape: tuple[int, int]
+    flat: FlatGrid
     rim: float
 
     @classmethod
@@ -66,10 +51,10 @@ class SkyPatch:
 
         # Maps with far more pixels than their beams need go onto a coarser grid.
         spacing = max(np.sqrt(np.pi / 3) / sky.nside, 2.4 / ell_max)
-        step, axes = _STEP * spacing, local_axes(*center)
-        half = np.abs(_equal_area(outline @ axes.T)).max(axis=0) + margin
+        step, axes = STEP * spacing, local_axes(*center)
+        half = np.abs(equal_area(outline, center)).max(axis=0) + margin
         nx, ny = (fft.next_fast_len(int(np.ceil(2 * side / step)), True) for side in half)
-        reach = (np.array([nx, ny]) + _TAPS) * step / 2
+        reach = (np.array([nx, ny]) + TAPS) * step / 2
         corner = 2 * np.arcsin(min(np.linalg.norm(reach) / 2, 0.68))
         x, y = reach * np.tan(corner) / np.linalg.norm(reach)
         corners = np.array([[x, y, 1], [-x, y, 1], [-x, -y, 1], [x, -y, 1]]) @ axes
@@ -77,17 +62,15 @@ class SkyPatch:
         window = SamplingWindow.of_healpix(sky.nside, averaged=sky.pixel_window)
         return cls(
             pixels.astype(np.uint32),
-            sky.data[:, pixels],
-            None if sky.variance is None else sky.variance[:, pixels],
+            sky.data.take(pixels, axis=1),
+            None if sky.variance is None else sky.variance.take(pixels, axis=1),
             tuple(sky.bands),
             sky.nside,
             sky.nested,
             sky.frame,
-            replace(window, blur=float(_BLUR * spacing), nside=sky.nside),
-            center,
-            float(step),
-            (ny, nx),
-            _RIM * margin,
+            replace(window, blur=float(BLUR * spacing), nside=sky.nside),
+            FlatGrid(center, float(step), (ny, nx)),
+            RIM * margin,
         )
 
     @cached_property
@@ -95,7 +78,7 @@ class SkyPatch:
         """The unit vectors of the pixels."""
         import healpy
 
-        return np.column_stack(healpy.pix2vec(self.nside, self.pixels.astype(int), self.nested))
+        return np.array(healpy.pix2vec(self.nside, self.pixels.astype(int), self.nested)).T
 
     @cached_property
     def _valid(self) -> NDArray:
@@ -103,19 +86,16 @@ class SkyPatch:
 
     def observed(self) -> tuple[NDArray, NDArray, float]:
         """Return the indices and directions of the observed pixels, and one's solid angle."""
-        return self.pixels[self._valid], self.directions[self._valid], np.pi / (3 * self.nside**2)
+        valid = slice(None) if self._valid.all() else self._valid
+        return self.pixels[valid], self.directions[valid], np.pi / (3 * self.nside**2)
 
     def from_places(self, directions: NDArray) -> NDArray:
         """Return directions as pixel positions (x, y) in the field."""
-        projected = _equal_area(directions @ local_axes(*self.center).T)
-        return projected / self.step + (np.array(self.shape[::-1]) - 1) / 2
+        return self.flat.positions(directions)
 
     def to_places(self, positions: NDArray) -> NDArray:
         """Return pixel positions (x, y) in the field as directions."""
-        projected = (positions - (np.array(self.shape[::-1]) - 1) / 2) * self.step
-        square = np.sum(projected**2, axis=1, keepdims=True)
-        local = np.hstack([projected * np.sqrt(1 - square / 4), 1 - square / 2])
-        return local @ local_axes(*self.center)
+        return self.flat.directions(positions)
 
     def field(self) -> MapStack:
         """Return the flat maps to search."""
@@ -130,7 +110,8 @@ class SkyPatch:
         means = np.divide(
             sums[2:], np.where(covered > least * everything, covered, np.nan), order="C"
         )
-        wcs = centred_wcs(*self.center, self.frame, np.degrees(self.step), self.shape, "ZEA")
+        flat = self.flat
+        wcs = centred_wcs(*flat.center, self.frame, np.degrees(flat.step), flat.shape, "ZEA")
         variance = None if self.variance is None else means[n_bands:]
         return MapStack(
             means[:n_bands], self.bands, wcs, variance=variance, window=self.window, rim=self.rim
@@ -142,7 +123,7 @@ class SkyPatch:
         The rings around a pole act as the trapezoid rule, which misses a third of a pixel there.
         """
         directions = self.directions
-        pole = np.array([0, 0, np.copysign(1, self.center[1])])
+        pole = np.array([0, 0, np.copysign(1, self.flat.center[1])])
         ring = np.sqrt(3 * np.maximum(1 - directions @ pole, 0)) * self.nside
         first, second = layers[ring < 1.5], layers[(ring > 1.5) & (ring < 2.5)]
         if len(first) + len(second) < 12 or not (first[:, 1].all() and second[:, 1].all()):
@@ -151,26 +132,9 @@ class SkyPatch:
         return np.vstack([directions, pole]), np.vstack([layers, value / 3])
 
     def _spread(self, directions: NDArray, layers: NDArray) -> NDArray:
-        shape = self.shape[0] + 2 * _TAPS, self.shape[1] + 2 * _TAPS
         # Only equal beams cancel the CMB exactly enough to need double precision.
         dtype = np.float64 if equal_beams(self.bands) else np.float32
-        sums = np.zeros((shape[0] * shape[1], layers.shape[1]), dtype)
-        for piece in chunks(len(layers), _PIXELS_AT_ONCE):
-            kernel = _kernel(self.from_places(directions[piece]) + _TAPS, shape, dtype)
-            sums += kernel @ layers[piece].astype(dtype)
-        return sums.T.reshape(-1, *shape)[:, _TAPS:-_TAPS, _TAPS:-_TAPS]
-
-
-def _kernel(positions: NDArray, shape: tuple[int, int], dtype: type) -> sparse.csc_array:
-    """Return the matrix that spreads samples at `positions` (x, y) over a grid's pixels."""
-    ny, nx = shape
-    # Samples that miss the grid fall on its border, which is cut away.
-    positions = np.clip(positions, _TAPS / 2, np.array([nx, ny]) - _TAPS / 2 - 1)
-    first = np.floor(positions).astype(np.int32) + 1 - _TAPS // 2
-    offsets = (first - positions).astype(dtype)[:, :, None] + np.arange(_TAPS, dtype=dtype)
-    taps = np.exp(-0.5 * (offsets * (_STEP / _BLUR)) ** 2)
-    weights = np.einsum("pi,pj->pij", taps[:, 1], taps[:, 0])
-    square = (np.arange(_TAPS)[:, None] * nx + np.arange(_TAPS)).astype(np.int32).ravel()
-    targets = (first[:, 1] * nx + first[:, 0])[:, None] + square
-    starts = np.arange(0, weights.size + 1, _TAPS**2, dtype=np.int32)
-    return sparse.csc_array((weights.ravel(), targets.ravel(), starts), (ny * nx, len(first)))
+        spread = Spread(self.flat, layers.shape[1], dtype)
+        for piece in chunks(len(layers), SAMPLES_AT_ONCE):
+            spread.add(directions[piece], layers[piece])
+        return spread.sums

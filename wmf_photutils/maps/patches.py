@@ -6,20 +6,17 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, sparse
+from scipy import fft
 
 from ..disk_arrays import release
 from ..readers.pixels import chunks
 from .cells import SkyCell
-from .cutout import centred_wcs, local_axes
+from .cutout import centred_wcs
 from .cylinder import Cylinder, nearest_turn, recentred
 from .flat import MapStack
 from .geometry import pixel_side, unit_vectors
+from .spreading import BLUR, RIM, SAMPLES_AT_ONCE, STEP, TAPS, FlatGrid, Spread
 
-# As for HEALPix tiles: the kernel's width and the grid's step in pixels of the map, the steps that
-# the kernel spans, and the share of the margin over which the maps may be faded out.
-_BLUR, _STEP, _TAPS, _RIM = 0.5, 0.6, 6, 0.6
-_PIXELS_AT_ONCE = 40_000
 # The share of a kernel that must have been observed.
 _COVERED = 0.9
 
@@ -78,8 +75,7 @@ class CurvedPatch(FlatPatch):
 
     grid: Cylinder
     cell: SkyCell
-    step: float
-    shape: tuple[int, int]
+    flat: FlatGrid
     rim: float
 
     @classmethod
@@ -93,9 +89,9 @@ class CurvedPatch(FlatPatch):
         lat = np.radians(abs(cell.center[1]))
         widest = along * np.cos(max(lat - half[1] - margin, 0))
         # Maps with far more pixels than their beams need go onto a coarser grid.
-        step = _STEP * max(across, widest, 2.4 / ell_max)
+        step = STEP * max(across, widest, 2.4 / ell_max)
         nx, ny = (fft.next_fast_len(int(np.ceil(2 * (h + margin) / step)), True) for h in half)
-        radius = 2 * np.arcsin(min(np.hypot(nx + _TAPS, ny + _TAPS) * step / 4, 1))
+        radius = 2 * np.arcsin(min(np.hypot(nx + TAPS, ny + TAPS) * step / 4, 1))
         span = np.arcsin(np.sin(radius) / np.cos(lat)) if lat + radius < np.pi / 2 else np.pi
         x, y = grid.places(unit_vectors(*np.array(cell.center))[None])[0]
         rows = span_of(y, radius / across, stack.shape[0])
@@ -106,22 +102,17 @@ class CurvedPatch(FlatPatch):
             stack.shape[1],
             grid=grid,
             cell=cell,
-            step=float(step),
-            shape=(ny, nx),
-            rim=_RIM * margin,
+            flat=FlatGrid(cell.center, float(step), (ny, nx)),
+            rim=RIM * margin,
         )
 
     def to_places(self, positions: NDArray) -> NDArray:
         """Return pixel positions in the field as places in the whole map."""
-        projected = (positions - (np.array(self.shape[::-1]) - 1) / 2) * self.step
-        square = np.sum(projected**2, axis=1, keepdims=True)
-        local = np.hstack([projected * np.sqrt(1 - square / 4), 1 - square / 2])
-        return self.grid.places(local @ local_axes(*self.cell.center))
+        return self.grid.places(self.flat.directions(positions))
 
     def from_places(self, places: NDArray) -> NDArray:
         """Return places in the whole map as pixel positions in the field."""
-        projected = equal_area(self.grid.directions(places), self.cell.center)
-        return projected / self.step + (np.array(self.shape[::-1]) - 1) / 2
+        return self.flat.positions(self.grid.directions(places))
 
     def observed(self) -> tuple[NDArray, NDArray, float]:
         """Return the indices and places of the cell's observed pixels, and their mean area."""
@@ -136,18 +127,20 @@ class CurvedPatch(FlatPatch):
         """Return the flat maps to search."""
         stack, n_bands = self.stack, len(self.stack)
         sums = self._spread()
-        covered = sums[0] / (2 * np.pi * (self.step * _BLUR / _STEP) ** 2) > _COVERED
+        covered = sums[0] / (2 * np.pi * (self.flat.step * BLUR / STEP) ** 2) > _COVERED
         means = sums[1:] / np.where(covered, sums[0], np.nan)
-        wcs = centred_wcs(*self.cell.center, "icrs", np.degrees(self.step), self.shape, "ZEA")
+        wcs = centred_wcs(
+            *self.cell.center, "icrs", np.degrees(self.flat.step), self.flat.shape, "ZEA"
+        )
         terms = stack.wcs.wcs  # type: ignore[union-attr]
         wcs.wcs.ctype = [name.replace("-CAR", "-ZEA") for name in terms.ctype]
         wcs.wcs.radesys, wcs.wcs.equinox = terms.radesys, terms.equinox
         wcs.wcs.set()
-        spacing = self.step / _STEP
+        spacing = self.flat.step / STEP
         window = replace(
             stack.window,
             ell_max=min(stack.window.ell_max, np.pi / spacing),
-            blur=float(np.hypot(stack.window.blur, _BLUR * spacing)),
+            blur=float(np.hypot(stack.window.blur, BLUR * spacing)),
         )
         variance = None if stack.variance is None else means[n_bands:]
         return replace(
@@ -157,38 +150,17 @@ class CurvedPatch(FlatPatch):
     def _spread(self) -> NDArray:
         """Return Σ w, Σ w T and Σ w σ² A on the grid, where w is the kernel times the area A."""
         stack = self.stack
-        ny, nx = (n + 2 * _TAPS for n in self.shape)
-        sums = np.zeros((ny * nx, 1 + len(stack) * (1 if stack.variance is None else 2)))
+        spread = Spread(self.flat, 1 + len(stack) * (1 if stack.variance is None else 2), float)
         observed = np.flatnonzero(~stack.holes)
-        for piece in chunks(len(observed), _PIXELS_AT_ONCE):
+        for piece in chunks(len(observed), SAMPLES_AT_ONCE):
             rows, columns = np.divmod(observed[piece], stack.shape[1])
             places = np.column_stack([columns, rows]) + self.origin
             area = self.grid.row_areas(places[:, 1])
             layers = [np.ones(len(rows)), *stack.data[:, rows, columns]]
             if stack.variance is not None:
-                layers += list(stack.variance[:, rows, columns] * area / self.step**2)
-            kernel = _kernel(self.from_places(places) + _TAPS, (ny, nx))
-            sums += kernel @ (np.column_stack(layers) * area[:, None])
-        return np.array(sums.T.reshape(-1, ny, nx)[:, _TAPS:-_TAPS, _TAPS:-_TAPS], order="C")
-
-
-def equal_area(directions: NDArray, center: tuple[float, float]) -> NDArray:
-    """Return the zenithal equal-area projection about a longitude and latitude in degrees."""
-    local = directions @ local_axes(*center).T
-    return local[:, :2] * np.sqrt(2 / np.maximum(1 + local[:, 2:], 1e-12))
-
-
-def _kernel(positions: NDArray, shape: tuple[int, int]) -> sparse.csc_array:
-    """Return the matrix that spreads samples at `positions` (x, y) over a grid's pixels."""
-    ny, nx = shape
-    # Samples that miss the grid fall on its border, which is cut away.
-    positions = np.clip(np.nan_to_num(positions), _TAPS / 2 - 1, np.array([nx, ny]) - _TAPS / 2 - 1)
-    nodes = np.floor(positions).astype(int)[:, :, None] + np.arange(_TAPS) + 1 - _TAPS // 2
-    taps = np.exp(-0.5 * ((nodes - positions[:, :, None]) * (_STEP / _BLUR)) ** 2)
-    weights = taps[:, 1, :, None] * taps[:, 0, None, :]
-    targets = nodes[:, 1, :, None] * nx + nodes[:, 0, None, :]
-    starts = np.arange(0, weights.size + 1, _TAPS**2)
-    return sparse.csc_array((weights.ravel(), targets.ravel(), starts), (ny * nx, len(nodes)))
+                layers += list(stack.variance[:, rows, columns] * area / self.flat.step**2)
+            spread.add(self.grid.directions(places), np.column_stack(layers) * area[:, None])
+        return np.ascontiguousarray(spread.sums)
 
 
 def span_of(at: float, half: float, length: int, grid: Cylinder | None = None) -> slice:

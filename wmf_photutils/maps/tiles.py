@@ -25,7 +25,8 @@ from .flat import MapStack
 from .geometry import distortion, pixel_metrics, pixel_positions, pixel_side
 from .gridding import SkyPatch
 from .healpix import HealpixStack
-from .patches import CurvedPatch, FlatPatch, copied, equal_area, part, span_of, within_reach
+from .patches import CurvedPatch, FlatPatch, copied, part, span_of, within_reach
+from .spreading import equal_area
 from .stamps import Stack
 
 __all__ = ["Cell", "Patch", "Tiling", "crop", "fits_one_transform"]
