@@ -10,8 +10,8 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 
 from ..engine.images import combined_image, filtered_image, snr_image
-from ..engine.threads import one_blas_thread
 from ..filters.theory import false_alarm_probability
+from ..filters.threads import one_blas_thread
 from ..maps.flat import MapStack
 from ..maps.geometry import sky_positions
 from ..plots.field import draw_field

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..filters.design import Rule
 from ..filters.points import N_TERMS
+from ..filters.threads import side_by_side
 from .appraisal import GAP_ERROR
 from .model import SkyModel
 from .residual import MapNoise
@@ -146,10 +147,12 @@ def _band_variance(model: SkyModel, positions: NDArray) -> NDArray:
         lattice.areas @ spectra**2,
         (lattice.areas * matched.ring_overfit) @ spectra,
     )
-    columns = [
-        MapNoise(model, image, kernels[:, band], patch_areas[band]).at(positions).variance
-        for band, image in enumerate(images)
-    ]
+
+    def variance(band: int) -> NDArray:
+        noise = MapNoise(model, images[band], kernels[:, band], patch_areas[band])
+        return noise.at(positions).variance
+
+    columns = side_by_side(variance, range(len(images)), images.size)
     return np.column_stack(columns) * (1 + overfit)
 
 

@@ -6,6 +6,7 @@ from scipy import fft
 
 from ..filters.grid import Grid
 from ..filters.matched import MatchedFilter
+from ..filters.threads import side_by_side
 from ..filters.transform import Pixels
 
 # Bounds the fill where the filter is blind to it, as a share of the mean precision.
@@ -41,12 +42,13 @@ class Gaps:
         rows, columns = np.divmod(pixels, grid.shape[1])
         lattice, n_bands = matched.lattice, len(fill_precision)
         mean = np.tensordot(lattice.areas, matched.precision, axes=1)
+        self._size = n_bands * grid.size
         #: The prior on one pixel's fill, (band, band).
         self.prior = _RIDGE * mean + np.diag(fill_precision)
         self._holes = np.flatnonzero((rows < extent[0]) & (columns < extent[1]))
         self._hole_inverse = _pseudo_inverse(mean + self.prior)
 
-        self._strips = []
+        self._strips: list[_Strip] = []
         if extent != grid.shape:
             # What the filter cancels has no precision at all, so only the rest is solved for.
             values, vectors = np.linalg.eigh(_scaled(mean + self.prior))
@@ -57,10 +59,11 @@ class Gaps:
             place = np.zeros(grid.size, np.int32)
             place[pixels] = np.arange(len(pixels))
             place = place.reshape(grid.shape)
-            self._strips = [
-                _Strip(place[extent[0] :], kernel, basis),
-                _Strip(place[:, extent[1] :].T, kernel.swapaxes(2, 3), basis),
-            ]
+            across_y = place[extent[0] :], kernel
+            across_x = place[:, extent[1] :].T, kernel.swapaxes(2, 3)
+            self._strips = side_by_side(
+                lambda strip: _Strip(strip[0], strip[1], basis), [across_y, across_x], self._size
+            )
         self.shape = n_bands, len(pixels)
 
     def modes(self, fill: NDArray) -> NDArray:
@@ -75,8 +78,8 @@ class Gaps:
         """Return roughly the fill that would balance `pull`, the slope of χ² in the gaps."""
         fill = np.zeros_like(pull)
         fill[:, self._holes] = self._hole_inverse @ pull[:, self._holes]
-        for strip in self._strips:
-            solved = strip.solve(pull.take(strip.places, axis=1))
+        solutions = side_by_side(lambda strip: strip.solve(pull), self._strips, self._size)
+        for strip, solved in zip(self._strips, solutions, strict=True):
             for band, values in zip(fill, solved, strict=True):
                 band[strip.places] += values
         return fill
@@ -121,7 +124,8 @@ class _Strip:
         self._slots = bins, np.arange(len(bins)) - np.searchsorted(bins, bins)
 
     def solve(self, pull: NDArray) -> NDArray:
-        """Return the fill for `pull`, both (band, across, along)."""
+        """Return the fill (band, across, along) for the `pull` on all the gaps."""
+        pull = pull.take(self.places, axis=1)
         terms = np.tensordot(self._basis.T, self._across.T @ pull, axes=1)
         modes = fft.rfft(terms) * self._phases.conj()[:, None]
         bins, slots = self._slots

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..filters.cells import SmoothMap
 from ..filters.local_noise import LocalNoise, NoiseLevel
+from ..filters.threads import side_by_side
 from .model import SkyModel
 from .sources import Rows
 
@@ -128,12 +129,12 @@ class FilteredResidual:
         self.oversample = 2 if matched.k2.max() > 1.5 else 1
         self.images = model.grid.inverse(self.modes, self.oversample)
         step = self.oversample
-        self.noise = [
-            MapNoise(
-                model, image[::step, ::step], matched.band_kernels(index), matched.patch_area[index]
-            )
-            for index, image in enumerate(self.images)
-        ]
+
+        def noise(index: int) -> MapNoise:
+            image, kernels = self.images[index, ::step, ::step], matched.band_kernels(index)
+            return MapNoise(model, image, kernels, matched.patch_area[index])
+
+        self.noise = side_by_side(noise, range(len(self.images)), self.images.size)
 
     def candidates(self, least_peak: float, least_trough: float) -> Peaks:
         """Return the peaks and troughs beyond these S/N, under `MapNoise.lenient`."""

@@ -9,6 +9,8 @@ from ..filters.grid import Grid
 
 # A pixel this much noisier than its surroundings is better left out.
 _NOISY_PIXEL = 30
+# The steps in which a band's share of the variance is told, if all bands have equal ones.
+_SHARE_STEPS = 4
 
 
 def find_holes(
@@ -56,11 +58,12 @@ class NoisePattern:
         that passes a mean k² has a square of variance 1/(2k²).
         """
         # In coarse steps, so that later rounds find the pattern made.
-        key = (*shares.round(1).tolist(), round(2 * np.sqrt(0.5 / mean_k2)) / 2)
+        shares = np.round(shares * _SHARE_STEPS * len(shares))
+        sigma = max(round(4 * np.sqrt(0.5 / mean_k2)) / 4, 0.25)
+        key = (*shares.tolist(), sigma)
         if key not in self._patterns:
-            pattern = np.tensordot(shares.astype(np.float32), self._relative, axes=1)
-            pattern = _smoothed(pattern, np.sqrt(0.5 / mean_k2))
-            self._patterns[key] = np.pad(pattern, self._padding, mode="edge")
+            pattern = np.tensordot((shares / shares.sum()).astype(np.float32), self._relative, 1)
+            self._patterns[key] = np.pad(_smoothed(pattern, sigma), self._padding, mode="edge")
         return self._patterns[key]
 
 

@@ -11,7 +11,7 @@ from .transform import Pixels, Transform
 #: The share of the Nyquist frequency that is used. Beyond it a sub-pixel shift is ill defined.
 USABLE = 0.9
 # So many values, and a few copies of them, stay in the cache from one step to the next.
-_BLOCK = 60_000
+_BLOCK = 200_000
 
 
 def quick_length(least: int) -> int:

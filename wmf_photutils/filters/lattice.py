@@ -12,6 +12,7 @@ from .noise import NoiseModel
 from .points import OVERLAP_TAPS, sharpening
 from .response import Response
 from .templates import Bank, Profile, point
+from .threads import side_by_side
 
 # A filter has died away within this many FWHM of the widest source, or this many pixels.
 _REACH, _LEAST_REACH = 3.3, 20
@@ -139,10 +140,14 @@ class InverseNoise:
     def weigh(self, modes: NDArray) -> NDArray:
         """Return ``P`` times the bands' `modes`."""
         weighted = np.empty(modes.shape, self._grid.dtype)
-        for rings, span, channels in self._channels.blocks:
+
+        def weigh_block(block: tuple[slice, slice, Channels]) -> None:
+            rings, span, channels = block
             whitening = self._whitening[rings]
             white = self._grid.mix(whitening, channels.forward(modes[:, span]))
             if self._weights is not None:
                 white *= self._weights[:, span]
             weighted[:, span] = channels.adjoint(self._grid.mix(whitening.swapaxes(1, 2), white))
+
+        side_by_side(weigh_block, self._channels.blocks, len(modes) * self._grid.size)
         return weighted

@@ -1,13 +1,13 @@
 """Fourier transforms between real maps and a list of their coefficients."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
 
-# Pixels. A survey's tiles are smaller, and are themselves the parallel work.
-_WORTH_THREADS = 500**2
+from .threads import side_by_side, usable_threads
+
 # Maps are transformed this many pixels at a time, so that the steps between stay in the cache.
 _BATCH = 100_000
 
@@ -49,10 +49,8 @@ class Transform:
         self._plane = shape[0], shape[1] // 2 + 1
         self._index = rows * self._plane[1] + columns
         self._width = int(columns.max(initial=0)) + 1
-        size = shape[0] * shape[1]
-        self._gain = size // (area or size)
-        self._batch = max(_BATCH // size, 1)
-        self._threads = 0 if size > _WORTH_THREADS else 1
+        self._size = shape[0] * shape[1]
+        self._gain = self._size // (area or self._size)
 
     def finer(self, factor: int) -> "Transform":
         """Return the transform that gives the same maps on pixels `factor` times smaller."""
@@ -66,36 +64,41 @@ class Transform:
         """Return the coefficients of maps (..., y, x)."""
         stack = maps.reshape(-1, *self._shape)
         coefficients = np.empty((len(stack), len(self._index)), self.complex)
-        for batch, plane in self._planes(len(stack)):
-            self._along_x(stack[batch].astype(self._real, copy=False), plane)
-            self._gather(plane, coefficients[batch])
+
+        def transform(batch: slice, threads: int) -> None:
+            images = stack[batch].astype(self._real, copy=False)
+            self._gather(fft.r2c(images, axes=[2], nthreads=threads), coefficients[batch], threads)
+
+        self._in_batches(transform, len(stack))
         return coefficients.reshape(*maps.shape[:-2], -1)
 
     def of_pixels(self, pixels: Pixels, values: NDArray) -> NDArray:
         """Return the coefficients of maps that are the sums of `values` (map, pixel)."""
         coefficients = np.empty((len(values), len(self._index)), self.complex)
-        values = values.astype(self._real, copy=False)
-        rows = self._rows_of(pixels)
-        for batch, plane in self._planes(len(values)):
-            images = rows[: len(plane)]
-            images[:] = 0
-            for image, part in zip(images, values[batch], strict=True):
+
+        def transform(batch: slice, threads: int) -> None:
+            parts = values[batch].astype(self._real)
+            images = np.zeros((len(parts), len(pixels.rows), self._shape[1]), self._real)
+            for image, part in zip(images, parts, strict=True):
                 np.add.at(image.reshape(-1), pixels.places, part)
-            if len(pixels.rows) == self._shape[0]:
-                self._along_x(images, plane)
-            else:
-                plane[:] = 0
-                plane[:, pixels.rows] = self._along_x(images)
-            self._gather(plane, coefficients[batch])
+            planes = rows = fft.r2c(images, axes=[2], nthreads=threads)
+            if len(pixels.rows) < self._shape[0]:
+                planes = np.zeros((len(parts), *self._plane), self.complex)
+                planes[:, pixels.rows] = rows
+            self._gather(planes, coefficients[batch], threads)
+
+        self._in_batches(transform, len(values))
         return coefficients
 
     def to_maps(self, coefficients: NDArray) -> NDArray:
         """Return the maps of `coefficients` (..., coefficient)."""
         stack = coefficients.reshape(-1, len(self._index))
         maps = np.empty((len(stack), *self._shape), self._real)
-        for batch, plane in self._planes(len(stack)):
-            self._scatter(stack[batch], plane)
-            self._back_along_x(plane, maps[batch])
+
+        def transform(batch: slice, threads: int) -> None:
+            self._back_along_x(self._scatter(stack[batch], threads), threads, maps[batch])
+
+        self._in_batches(transform, len(stack))
         if self._gain != 1:
             maps *= self._gain
         return maps.reshape(*coefficients.shape[:-1], *self._shape)
@@ -103,43 +106,42 @@ class Transform:
     def to_pixels(self, pixels: Pixels, coefficients: NDArray) -> NDArray:
         """Return the values (map, pixel) of the maps of `coefficients`."""
         values = np.empty((len(coefficients), len(pixels.places)), self._real)
-        rows = self._rows_of(pixels)
-        for batch, plane in self._planes(len(coefficients)):
-            self._scatter(coefficients[batch], plane)
-            images = rows[: len(plane)]
-            whole = len(pixels.rows) == self._shape[0]
-            self._back_along_x(plane if whole else plane[:, pixels.rows], images)
+        rows = pixels.rows if len(pixels.rows) < self._shape[0] else slice(None)
+
+        def transform(batch: slice, threads: int) -> None:
+            planes = self._scatter(coefficients[batch], threads)
+            images = self._back_along_x(planes[:, rows], threads)
             values[batch] = images.reshape(len(images), -1).take(pixels.places, axis=1)
+
+        self._in_batches(transform, len(coefficients))
         return values
 
-    def _rows_of(self, pixels: Pixels) -> NDArray:
-        return np.empty((self._batch, len(pixels.rows), self._shape[1]), self._real)
+    def _in_batches(self, transform: Callable[[slice, int], None], count: int) -> None:
+        """Call `transform` for each batch of `count` maps. A single map gets all the threads."""
+        step = max(_BATCH // self._size, 1)
+        batches = [slice(start, start + step) for start in range(0, count, step)]
+        threads = usable_threads(self._size) if count == 1 else 1
+        side_by_side(lambda batch: transform(batch, threads), batches, count * self._size)
 
-    def _planes(self, count: int) -> Iterator[tuple[slice, NDArray]]:
-        """Yield each batch of `count` maps, with room for its half planes."""
-        room = np.empty((min(self._batch, count), *self._plane), self.complex)
-        for start in range(0, count, self._batch):
-            yield slice(start, start + self._batch), room[: count - start]
-
-    def _along_x(self, images: NDArray, out: NDArray | None = None) -> NDArray:
-        return fft.r2c(images, axes=[2], out=out, nthreads=self._threads)
-
-    def _back_along_x(self, plane: NDArray, out: NDArray) -> None:
-        length, threads = self._shape[1], self._threads
-        fft.c2r(plane, axes=[2], lastsize=length, forward=False, inorm=2, out=out, nthreads=threads)
-
-    def _gather(self, plane: NDArray, out: NDArray) -> None:
+    def _gather(self, planes: NDArray, out: NDArray, threads: int) -> None:
         """Finish a transform along y, and take the coefficients from it."""
-        used = plane[:, :, : self._width]
-        fft.c2c(used, axes=[1], out=used, nthreads=self._threads)
-        plane.reshape(len(plane), -1).take(self._index, axis=1, out=out, mode="clip")
+        used = planes[:, :, : self._width]
+        fft.c2c(used, axes=[1], out=used, nthreads=threads)
+        planes.reshape(len(planes), -1).take(self._index, axis=1, out=out, mode="clip")
 
-    def _scatter(self, coefficients: NDArray, plane: NDArray) -> None:
-        """Put coefficients in their places, and transform them back along y."""
-        plane[:] = 0
-        for one, values in zip(plane, coefficients, strict=True):
-            one.reshape(-1)[self._index] = values
+    def _scatter(self, coefficients: NDArray, threads: int) -> NDArray:
+        """Return half planes with the coefficients in their places, transformed back along y."""
+        planes = np.zeros((len(coefficients), *self._plane), self.complex)
+        for plane, values in zip(planes, coefficients, strict=True):
+            plane.reshape(-1)[self._index] = values
         positive = (self._shape[0] - 1) // 2
-        plane[:, : -positive - 1 : -1, 0] = plane[:, 1 : positive + 1, 0].conj()
-        used = plane[:, :, : self._width]
-        fft.c2c(used, axes=[1], forward=False, inorm=2, out=used, nthreads=self._threads)
+        planes[:, : -positive - 1 : -1, 0] = planes[:, 1 : positive + 1, 0].conj()
+        used = planes[:, :, : self._width]
+        fft.c2c(used, axes=[1], forward=False, inorm=2, out=used, nthreads=threads)
+        return planes
+
+    def _back_along_x(self, planes: NDArray, threads: int, out: NDArray | None = None) -> NDArray:
+        length = self._shape[1]
+        return fft.c2r(
+            planes, axes=[2], lastsize=length, forward=False, inorm=2, out=out, nthreads=threads
+        )

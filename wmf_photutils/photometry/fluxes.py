@@ -21,8 +21,8 @@ from ..detection.table import masked, sky_columns, source_table, stack_meta
 from ..detection.workspace import cell_of, multipole_limit
 from ..engine.band_fluxes import BandAmplitudes
 from ..engine.field import FieldTooSmallError
-from ..engine.threads import one_blas_thread
 from ..errors import InputError
+from ..filters.threads import one_blas_thread
 from ..instruments.bands import Band, widest_fwhm
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side

@@ -13,7 +13,7 @@ from ..detection.settings import Settings
 from ..detection.workspace import cell_of
 from ..engine.field import FieldTooSmallError
 from ..engine.images import snr_image
-from ..engine.threads import one_blas_thread
+from ..filters.threads import one_blas_thread
 from ..maps.tiles import Cell, Patch
 from ..photometry.band_fit import unmeasured
 from ..photometry.fluxes import measure_field
