@@ -148,3 +148,22 @@ def test_settings_are_attributes():
 def test_bad_options_name_their_cause(make, message):
     with pytest.raises(wmf.InputError, match=message):
         make()(Sky(0).maps())
+
+
+@pytest.mark.parametrize("index", [-0.7, 0.0, 0.3])
+def test_the_default_flux_is_right_where_cancelling_hides_the_spectrum(index):
+    noise = [14, 14, 60] * u.uK * u.arcmin
+    blank = wmf.simulate_field("act", seed=0, shape=128, pixel_scale=0.5 * u.arcmin, noise=noise)
+    place = blank.wcs.pixel_to_world(60.3, 70.6)
+    field = wmf.inject_sources(blank, place, 0.2 * u.Jy, spectrum=wmf.PowerLaw(index))
+    row = wmf.WMFStarFinder()(field)[0]
+    assert abs(row["flux"] - 0.2 * u.Jy) < 3 * row["flux_err"] < 0.02 * u.Jy
+
+
+def test_the_automatic_noise_map_is_that_of_a_typical_source():
+    noise = [14, 14, 60] * u.uK * u.arcmin
+    blank = wmf.simulate_field("act", seed=0, shape=128, pixel_scale=0.5 * u.arcmin, noise=noise)
+    finders = wmf.AutoStarFinder(), wmf.MMFStarFinder(spectral_index=-0.7)
+    automatic, typical = (np.median(finder.detect(blank).noise.data) for finder in finders)
+    # A stand-in may cost a source 6 % of its S/N, and each noise level is itself measured.
+    assert 0.95 < automatic / typical < 1.1

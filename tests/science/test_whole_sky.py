@@ -43,6 +43,22 @@ def test_the_real_list(real_list, shared_data, report):
     assert not quasar & wmf.SourceFlags.EXTENDED
 
 
+def test_the_plane_leaves_the_sky_beside_it_its_depth(real_list, shared_data, report):
+    score = runpy.run_path(str(shared_data.parent / "tools" / "score_catalog.py"))
+    rows = real_list[real_list["snr"] > 5]
+    places = score["vectors"](rows["glon"].value, rows["glat"].value)
+    confirmed = score["has_neighbour"](places, score["known_sources"]())
+    zone = np.digitize(abs(rows["glat"].value), [5, 10, 30])
+    near, middle = confirmed[zone == 1], confirmed[zone == 2]
+    report(
+        f"Confirmed above S/N 5: {near.sum()} of {len(near)} at 5 to 10 deg from the plane, "
+        f"{middle.sum()} of {len(middle)} at 10 to 30"
+    )
+    # One search of each tile gives 40 and 285.
+    assert near.sum() >= 48
+    assert middle.sum() >= 295
+
+
 def test_snr_on_the_real_sky_is_a_true_ratio(wmap_sky, report):
     rng = np.random.default_rng(11)
     lon, lat = np.meshgrid(

@@ -34,6 +34,8 @@ _RARER_KIND = 0.01
 # The share of the sources with their stated spectrum that are flagged by chance.
 _MISMATCH_CHANCE = 1e-3
 _LIMIT_SIGMAS = 3
+# A fainter row's flux must come from the filter that selected it, or it cannot be deboosted.
+_UNBOOSTED_SNR = 10
 # At this S/N, the doubt about the spectrum should cost a flux no more than this share.
 _BRIGHT_SNR, _MOST_SPECTRUM_DOUBT = 100, 0.1
 
@@ -137,11 +139,14 @@ def _fluxes(listing: Listing, found: Measurements) -> Columns:
         if model.rule.weights is not None:
             # Fixed weights tell no spectrum, so the best ones that cancel as much take over.
             model = model.under(Rule(model.rule.nulls))
-        if len(model.rule.nulls) and _spectrum_is_lost(listing, model):
-            model = listing.all_bands
-        if model is not listing.model:
             found = measured_again(model, found)
         flux, error = _flux_of_likeliest_kind(listing, model.matched, found)
+        bright = found.snr > _UNBOOSTED_SNR
+        if bright.any() and _spectrum_is_lost(listing, model):
+            again = measured_again(listing.all_bands, found[bright])
+            flux[bright], error[bright] = _flux_of_likeliest_kind(
+                listing, listing.all_bands.matched, again
+            )
     elif len(bands) > 1 and len(found):
         mismatch = _chance_of_stated_spectrum(listing, found) < _MISMATCH_CHANCE
     return {
@@ -157,7 +162,8 @@ def _spectrum_is_lost(listing: Listing, model: SkyModel) -> bool:
 
     So it is with ACT's three bands, whose two channels fit a steep and a flat spectrum alike.
     """
-    if model.rule.noise_is_known:
+    # What the user asked to cancel must not come back.
+    if listing.settings.null or model.rule.noise_is_known or not len(model.rule.nulls):
         return False
     typical, departures = _real_spectra(listing)
     information = model.matched.own_overlaps[model.bank.plainest, :, 0, :, 0]

@@ -1,0 +1,60 @@
+"""A tile with a strip of bright, clumpy sky, as the Galactic plane is."""
+
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+import wmf_photutils as wmf
+from tests.skies import gaussian_wmap
+from wmf_photutils.survey import zones
+
+SIDE, FLUX = 144, 3 * u.Jy
+TRUTH = np.array([[x, y] for x in range(16, 136, 16) for y in (19.3, 35.6, 108.4, 124.7)])
+ONE_TILE = {"tile_size": 48 * u.deg, "workers": 1}
+
+
+@pytest.fixture(scope="module")
+def quiet():
+    options = {"shape": SIDE, "pixel_scale": 20 * u.arcmin, "smooth_to": 1 * u.deg}
+    field = wmf.simulate_field(gaussian_wmap(), seed=3, **options)
+    field.wcs.wcs.ctype = ["GLON-ZEA", "GLAT-ZEA"]
+    return wmf.inject_sources(field, field.wcs.pixel_to_world(*TRUTH.T), FLUX)
+
+
+@pytest.fixture(scope="module")
+def with_plane(quiet):
+    rng, ghz = np.random.default_rng(4), np.array([band.ghz for band in quiet.bands])
+    strip = np.exp(-0.5 * ((np.arange(SIDE)[:, None] - SIDE / 2) / 3) ** 2)
+    clumps, index = np.exp(rng.normal(size=(SIDE, SIDE))), rng.normal(-2.3, 0.4, (SIDE, SIDE))
+    plane = 0.05 * strip * clumps * (ghz[:, None, None] / ghz[0]) ** index
+    return replace(quiet, data=quiet.data + ndimage.gaussian_filter(plane, (0, 1.274, 1.274)))
+
+
+def limit_beside_plane(survey):
+    return np.median(survey.flux_limit[np.abs(np.arange(SIDE) - SIDE / 2) > 20])
+
+
+def test_the_sky_beside_a_bright_plane_keeps_its_depth(quiet, with_plane, monkeypatch):
+    survey, clean = (wmf.search_sky(maps, **ONE_TILE) for maps in (with_plane, quiet))
+    monkeypatch.setattr(zones, "_LOUD", np.inf)
+    one_search = wmf.search_sky(with_plane, **ONE_TILE)
+    assert limit_beside_plane(survey) < 2 * limit_beside_plane(clean)
+    assert limit_beside_plane(survey) < 0.2 * limit_beside_plane(one_search)
+    assert np.isfinite(survey.flux_limit).all()
+
+    found = np.column_stack([survey.sources["x_centroid"], survey.sources["y_centroid"]])
+    matches = KDTree(found).query_ball_point(TRUTH, 1.5)
+    assert [len(rows) for rows in matches] == [1] * len(TRUTH)
+    rows = survey.sources[np.concatenate(matches)]
+    for name in ("flux", "flux_K"):
+        assert np.all(np.abs(rows[name] - FLUX) < 4 * rows[f"{name}_err"])
+    assert np.sum(np.abs(found[:, 1] - SIDE / 2) > 15) <= len(TRUTH) + 1
+
+
+def test_a_quiet_tile_is_searched_once(quiet):
+    settings = wmf.WMFStarFinder()._settings
+    assert len(zones.search_zones(quiet, settings, lambda places: places[:, 0] > -1)) == 1
