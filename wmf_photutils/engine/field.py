@@ -128,7 +128,7 @@ class Field:
         if not self._geometry.equal_beams:
             self.fill_precision = self.scale**2 / (_FILL_RANGE * some_rows.var(axis=(1, 2)) + 1e-30)
         if rim:
-            resampling.fade_out(maps, rim)
+            maps *= resampling.fade(self.extent, rim)
         self._maps = maps
         self.modes = self.grid.forward(resampling.pad_periodically(maps, self.grid.shape))
 

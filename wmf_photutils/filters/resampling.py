@@ -90,14 +90,6 @@ def fade(shape: tuple[int, int], width: float) -> NDArray:
     return np.outer(*ramps).astype(np.float32)
 
 
-def fade_out(maps: NDArray, width: float) -> None:
-    """Fade maps in place toward their level in the rim, which makes the least of a step there."""
-    window = fade((maps.shape[1], maps.shape[2]), width)
-    slope = (window * (1 - window)).astype(maps.dtype)
-    maps -= np.tensordot(maps, slope / slope.sum(), axes=2)[:, None, None]
-    maps *= window
-
-
 def pad_periodically(maps: NDArray, shape: tuple[int, int]) -> NDArray:
     """Return `maps` extended to `shape`, with straight lines from each edge to the opposite one."""
     ny, nx = maps.shape[-2:]
