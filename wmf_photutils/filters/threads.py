@@ -9,7 +9,8 @@ from typing import TypeVar
 from ducc0.misc import thread_pool_size
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Values in all the maps. Fewer are done before threads have started.
 _WORTH_THREADS = 2_000_000
