@@ -14,6 +14,8 @@ BAND_SCATTER = 0.03
 # The centres and the width of the parts of the index's prior, in its standard deviations.
 _NODES, _NODE_WIDTH = np.linspace(-3, 3, 7), 0.55
 _MOST_STEPS, _UNTHINKABLE = 10, 1e9
+# In χ²: a fit with this little to gain has converged, and one this far behind has no weight.
+_CONVERGED, _HOPELESS = 0.05, 20
 
 
 def flux_of_any_spectrum(
@@ -45,9 +47,7 @@ def flux_of_any_spectrum(
     centres = (spectra[:, None] * np.exp(np.outer(_NODES, basis[:, 0]))).reshape(-1, len(basis))
     log_prior = log_odds[:, :, None] - 0.5 * _NODES**2 / (1 - _NODE_WIDTH**2)
     narrowed = np.column_stack([_NODE_WIDTH * basis[:, 0], basis[:, 1:]])
-    flux, variance, log_evidence = _fit_spectra(
-        seen[:, None], information[:, None], centres, narrowed
-    )
+    flux, variance, log_evidence = _fit_spectra(seen, information, centres, narrowed)
     # A peak is no negative source of another spectrum.
     log_evidence -= _UNTHINKABLE * (flux * sign[:, None] < 0)
     # Faint sources are commoner, about as N(>S) ∝ 1/S, which favours spectra that need less flux.
@@ -67,28 +67,56 @@ def _fit_spectra(
     seen: NDArray, information: NDArray, centres: NDArray, basis: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return the flux, its variance and ln evidence (source, centre), by Gauss–Newton steps."""
-    departure = np.zeros((len(seen), len(centres), basis.shape[1]))
+    flux, variance, gain, left = np.zeros((4, len(seen), len(centres)))
+    departure = np.zeros((*flux.shape, basis.shape[1]))
+    curvature = np.zeros((*departure.shape, basis.shape[1]))
+    going = np.ones(flux.shape, bool)
     for _ in range(_MOST_STEPS):
-        shape = centres * np.exp(departure @ basis.T)
-        weighed = (information @ shape[..., None])[..., 0]
-        precision = np.sum(weighed * shape, axis=-1, keepdims=True)
-        flux = np.sum(seen * shape, axis=-1, keepdims=True) / precision
-        # The flux is solved for exactly, so only what it cannot take up bears on the spectrum.
-        taken_up = (weighed * shape) @ basis * flux / precision
-        slopes = shape[..., None] * (flux[..., None] * basis - taken_up[..., None, :])
-        curvature = slopes.swapaxes(-1, -2) @ information @ slopes + np.eye(basis.shape[1])
-        pull = ((seen - weighed * flux)[..., None, :] @ slopes)[..., 0, :] - departure
-        step, spread = np.moveaxis(
-            np.linalg.solve(curvature, np.stack([pull, taken_up], -1)), -1, 0
+        source, centre = np.nonzero(going)
+        here = _SpectrumFit(
+            seen[source], information[source], centres[centre], basis, departure[going]
         )
-        gain = (flux**2 * precision)[..., 0] - np.sum(departure**2, axis=-1)
-        left = np.sum(step * pull, axis=-1)
+        flux[going], variance[going], gain[going] = here.flux, here.variance, here.gain
+        left[going], curvature[going] = here.left, here.curvature
+        departure[going] += here.step
         # Only the centres that may fit need to converge.
-        if not np.any((left > 0.05) & (gain + left > gain.max(axis=1, keepdims=True) - 20)):
+        going = (left > _CONVERGED) & (gain + left > gain.max(axis=1, keepdims=True) - _HOPELESS)
+        if not going.any():
             break
-        departure += step / np.maximum(np.abs(step @ basis.T).max(axis=-1, keepdims=True), 1)
-    variance = 1 / precision[..., 0] + np.sum(taken_up * spread, axis=-1)
-    return flux[..., 0], variance, (gain - np.linalg.slogdet(curvature).logabsdet) / 2
+    return flux, variance, (gain - np.linalg.slogdet(curvature).logabsdet) / 2
+
+
+class _SpectrumFit:
+    """The best flux for each spectrum ``centre · exp(Φ·departure)``, and a step to a better one.
+
+    `gain` is the χ² that the source explains less the prior's, and `left` what the step would add.
+    """
+
+    def __init__(
+        self,
+        seen: NDArray,
+        information: NDArray,
+        centre: NDArray,
+        basis: NDArray,
+        departure: NDArray,
+    ) -> None:
+        shape = centre * np.exp(departure @ basis.T)
+        weighed = np.einsum("sbc,sc->sb", information, shape)
+        precision = np.sum(weighed * shape, axis=1)
+        self.flux = flux = np.sum(seen * shape, axis=1) / precision
+        self.gain = flux**2 * precision - np.sum(departure**2, axis=1)
+        # The flux is solved for exactly, so only what it cannot take up bears on the spectrum.
+        taken_up = (weighed * shape) @ basis * (flux / precision)[:, None]
+        slopes = shape[:, :, None] * (flux[:, None, None] * basis - taken_up[:, None, :])
+        self.curvature = slopes.swapaxes(1, 2) @ information @ slopes + np.eye(basis.shape[1])
+        pull = np.einsum("sb,sbu->su", seen - weighed * flux[:, None], slopes) - departure
+        step, spread = np.linalg.solve(self.curvature, np.dstack([pull, taken_up])).transpose(
+            2, 0, 1
+        )
+        self.left = np.sum(step * pull, axis=1)
+        self.variance = 1 / precision + np.sum(taken_up * spread, axis=1)
+        # No band changes by more than a factor of e in one step.
+        self.step = step / np.maximum(np.abs(step @ basis.T).max(axis=1, keepdims=True), 1)
 
 
 def chance_of_spectrum(seen: NDArray, information: NDArray, spectra: NDArray) -> NDArray:
