@@ -197,7 +197,8 @@ def stored_run(checkpoint, fwhm=2.0, **settings):
 @pytest.fixture
 def version_1(tmp_path, monkeypatch):
     """A checkpoint of 0.1, met by a release that has other cells and one more setting."""
-    monkeypatch.setattr("wmf_photutils.maps.tiles._LEAST_CELL", 30)
+    monkeypatch.setattr("wmf_photutils.maps.tiles._SMOOTHED", (5, 30, 18))
+    monkeypatch.setattr("wmf_photutils.maps.tiles._NATIVE", (3.5, 30, 26))
     describe = Settings.describe
     monkeypatch.setattr(Settings, "describe", lambda self: describe(self) | {"later": 1})
     return shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1", tmp_path / "tiles")

@@ -58,3 +58,35 @@ def test_the_sky_beside_a_bright_plane_keeps_its_depth(quiet, with_plane, monkey
 def test_a_quiet_tile_is_searched_once(quiet):
     settings = wmf.WMFStarFinder()._settings
     assert len(zones.search_zones(quiet, settings, lambda places: places[:, 0] > -1)) == 1
+
+
+def with_stated_beam(maps, fwhm):
+    bands = tuple(replace(band, beam=wmf.GaussianBeam(fwhm)) for band in maps.bands)
+    return replace(maps, bands=bands)
+
+
+def test_the_quiet_sky_checks_the_beam_and_both_searches_share_its_correction(with_plane):
+    maps = with_stated_beam(with_plane, 0.9 * u.deg)
+    with pytest.warns(wmf.BeamWarning, match="was corrected"):
+        record = wmf.search_sky(maps, photometry=None, **ONE_TILE).sources.meta["beam_check"]
+    assert record["sources"] > len(TRUTH) / 2
+    assert record["width_ratio"] == pytest.approx(1 / 0.9, abs=0.03)
+
+
+def test_a_flux_threshold_is_judged_by_each_zones_own_noise(with_plane):
+    meta = wmf.search_sky(
+        with_plane, wmf.WMFStarFinder(min_flux=0.5 * u.Jy), **ONE_TILE
+    ).sources.meta
+    median_noise = np.median(meta["noise_quantiles"])
+    assert meta["snr_threshold"] == pytest.approx(0.5 / median_noise, rel=0.2)
+    # No filter beats the one that cancels nothing.
+    assert meta["mmf_gain"] > 0.95
+
+
+@pytest.mark.parametrize("rate", [0.05, 1e-3])
+def test_a_false_discovery_rate_sets_the_threshold_and_limit_of_a_single_field(quiet, rate):
+    finder = wmf.WMFStarFinder(fdr=rate)
+    survey, field = wmf.search_sky(quiet, finder, **ONE_TILE), finder.detect(quiet)
+    assert survey.sources.meta["snr_threshold"] == pytest.approx(field.snr_threshold, rel=0.02)
+    expected = field.snr_threshold * np.median(field.noise.data)
+    assert np.median(survey.flux_limit.value) == pytest.approx(expected, rel=0.03)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.band_fluxes import with_all_bands
+from ..engine.field import WHOLE, Box
 from ..engine.groups import close_pairs
 from ..engine.images import filtered_image, least_error, loud_image
 from ..engine.measurement import Measurements, measure, measure_at
@@ -105,11 +106,11 @@ class Listing:
         typical = self.workspace.amplitudes([typical_spectrum(target.kind, self.maps.bands)])[0]
         return np.maximum(matched.kernels[self.leading, :, 0] @ typical, 1e-6)
 
-    @cached_property
-    def noise_image(self) -> NDArray:
-        """The flux error of an isolated source at each pixel of the maps."""
-        errors = least_error(self.appraisal, self.leading, self._gains, *self.field.map_lattice())
-        return np.where(self.field.holes, np.nan, errors)
+    def noise_image(self, box: Box = WHOLE) -> NDArray:
+        """Return the flux error of an isolated source at each pixel of the maps."""
+        lattice = self.field.map_lattice(box)
+        errors = least_error(self.appraisal, self.leading, self._gains, *lattice)
+        return np.where(self.field.holes[box], np.nan, errors)
 
     @property
     def widest(self) -> int:

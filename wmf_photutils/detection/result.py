@@ -119,7 +119,7 @@ class Detection:
     @cached_property
     def noise(self) -> CCDData:
         """The flux error of an isolated source at each pixel."""
-        return self._image(self._listing.noise_image, flux_unit(self.maps))
+        return self._image(self._listing.noise_image(), flux_unit(self.maps))
 
     @cached_property
     def snr(self) -> CCDData:

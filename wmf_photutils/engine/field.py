@@ -20,6 +20,10 @@ _LEAST_BEAMS = 20
 # The fill of a gap may have this many times the variance of its band.
 _FILL_RANGE = 30
 
+#: Some rows and columns of the maps' own pixels.
+Box = tuple[slice, slice]
+WHOLE: Box = slice(None), slice(None)
+
 
 class FieldTooSmallError(InputError):
     """Too little of a field was observed to measure its noise."""
@@ -172,15 +176,19 @@ class Field:
         """Return pixel positions (x, y) in the maps as grid positions."""
         return (positions + 0.5) / self.zoom - 0.5
 
-    def map_lattice(self) -> tuple[NDArray, NDArray]:
+    def map_lattice(self, box: Box = WHOLE) -> tuple[NDArray, NDArray]:
         """Return the grid positions of the maps' rows, and of their columns."""
         pairs = zip(self.shape, self.zoom[::-1], strict=True)
         rows, columns = ((np.arange(n) + 0.5) / zoom - 0.5 for n, zoom in pairs)
-        return rows, columns
+        return rows[box[0]], columns[box[1]]
 
-    def image(self, periodic: NDArray) -> NDArray:
+    def image(self, periodic: NDArray, box: Box = WHOLE) -> NDArray:
         """Return maps on the grid as maps on the original pixels, with their holes."""
-        return np.where(self.holes, np.nan, resampling.enlarge(periodic, self.extent, self.shape))
+        if self.extent == self.shape:
+            values = periodic[..., : self.shape[0], : self.shape[1]][..., *box]
+        else:
+            values = resampling.interpolate(periodic, *self.map_lattice(box))
+        return np.where(self.holes[box], np.nan, values)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from ..filters.cells import SmoothMap
 from ..filters.points import N_TERMS, draw_points
 from ..filters.templates import point
 from .appraisal import Appraisal
+from .field import WHOLE, Box
 from .model import SkyModel
 from .residual import SUBTRACTION_SNR, filtered_modes
 
@@ -76,13 +77,15 @@ def loud_image(model: SkyModel, weights: NDArray, widest: int) -> NDArray:
     return SmoothMap(power / quiet).across(*model.field.map_lattice())
 
 
-def snr_image(appraisal: Appraisal, templates: NDArray) -> NDArray:
+def snr_image(appraisal: Appraisal, templates: NDArray, box: Box = WHOLE) -> NDArray:
     """Return the best S/N of the `templates`, without the rings around the clear sources."""
     model, field = appraisal.model, appraisal.model.field
     modes = appraisal.residual.modes[templates]
     clean, mean = _clean_sources(appraisal, templates)
-    heights = field.image(model.grid.inverse(modes + clean) + mean[:, None, None])
-    errors = flux_errors(appraisal, templates, *field.map_lattice(), heights)
+    on_grid = model.grid.inverse(modes + clean)
+    on_grid += mean[:, None, None]
+    heights = field.image(on_grid, box)
+    errors = flux_errors(appraisal, templates, *field.map_lattice(box), heights)
     return np.max(heights * model.matched.sigma[templates, None, None] / errors, axis=0)
 
 

@@ -32,23 +32,27 @@ def coarsen(maps: NDArray, shape: tuple[int, int], *, edges: bool) -> NDArray:
     If the `edges` do not matter, the maps are taken as mirrored there.
     """
     rows, columns = shape
-    overhang = _OVERHANG if edges else 0
+    if not edges and shape != maps.shape[-2:]:
+        along_x = fft.dct(maps, norm="forward")[..., :columns]
+        cosines = fft.dct(along_x, axis=-2, norm="forward")[..., :rows, :]
+        return fft.idctn(cosines, axes=(-2, -1), norm="forward")
     if columns < maps.shape[-1]:
-        maps = maps @ _low_pass(maps.shape[-1], columns, overhang).T.astype(maps.dtype)
+        maps = maps @ _low_pass(maps.shape[-1], columns).T.astype(maps.dtype)
     if rows < maps.shape[-2]:
-        maps = _low_pass(maps.shape[-2], rows, overhang).astype(maps.dtype) @ maps
+        maps = _low_pass(maps.shape[-2], rows).astype(maps.dtype) @ maps
     return maps
 
 
 @lru_cache(maxsize=4)
-def _low_pass(old: int, new: int, overhang: int) -> NDArray:
+def _low_pass(old: int, new: int) -> NDArray:
     """Return the matrix that fits slow cosines to `old` pixels, and samples them at `new`.
 
     Cosines that end with the map mirror a source at its edge, and so ring. Longer ones do not.
     """
-    wavenumbers = np.pi * np.arange(new + 2 * overhang) / (new + 2 * overhang)
+    wavenumbers = np.pi * np.arange(new + 2 * _OVERHANG) / (new + 2 * _OVERHANG)
     fine, coarse = (
-        np.cos(np.outer((np.arange(n) + 0.5) * new / n + overhang, wavenumbers)) for n in (old, new)
+        np.cos(np.outer((np.arange(n) + 0.5) * new / n + _OVERHANG, wavenumbers))
+        for n in (old, new)
     )
     # The constant gets the norm of the others, so that the ridge holds all alike.
     fine[:, 0] = coarse[:, 0] = np.sqrt(0.5)
@@ -105,17 +109,12 @@ def pad_periodically(maps: NDArray, shape: tuple[int, int]) -> NDArray:
     return padded
 
 
-def enlarge(maps: NDArray, extent: tuple[int, int], shape: tuple[int, int]) -> NDArray:
-    """Return the corner `extent` of periodic maps on `shape` pixels, by Fourier interpolation."""
-    if extent == shape:
-        return maps[..., : shape[0], : shape[1]]
-    rows, columns = (
-        _interpolation(period, part, new).astype(maps.dtype)
-        for period, part, new in zip(maps.shape[-2:], extent, shape, strict=True)
-    )
-    return rows @ maps @ columns.T
+def interpolate(maps: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    """Return periodic maps on the lattice of positions `rows` × `columns`, by Fourier series."""
+    along_y = _interpolation(maps.shape[-2], rows).astype(maps.dtype)
+    along_x = _interpolation(maps.shape[-1], columns).astype(maps.dtype)
+    return along_y @ maps @ along_x.T
 
 
-def _interpolation(period: int, part: int, new: int) -> NDArray:
-    position = (np.arange(new) + 0.5) * part / new - 0.5
-    return fft.irfft(np.exp(-2j * np.pi * np.outer(position, fft.rfftfreq(period))), period)
+def _interpolation(period: int, positions: NDArray) -> NDArray:
+    return fft.irfft(np.exp(-2j * np.pi * np.outer(positions, fft.rfftfreq(period))), period)

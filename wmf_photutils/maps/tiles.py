@@ -31,11 +31,10 @@ from .stamps import Stack
 
 __all__ = ["Cell", "Patch", "Tiling", "crop", "fits_one_transform"]
 
-# The margin in FWHM of the widest beam, and a cell's usual side in degrees. Maps at their own beams
-# have white noise, and filters that reach less far than on smoothed maps.
-_SMOOTHED, _NATIVE = (5, 18), (3.5, 26)
-# The least side of a cell, in FWHM.
-_LEAST_CELL = 15
+# The margin and a cell's least side in FWHM of the widest beam, and its usual side in degrees. Maps
+# at their own beams have white noise, and filters that reach less far than on smoothed maps. Their
+# tiles are costly too, and at 21 FWHM the margin is under half of one.
+_SMOOTHED, _NATIVE = (5, 15, 18), (3.5, 21, 26)
 # Degrees. A larger tile would be too curved.
 _WIDEST_CELL, _WIDEST_MARGIN = 30, 20
 # Samples of the finest scale along a cell. More would cost speed, and follow the noise less well.
@@ -67,9 +66,9 @@ class Tiling:
         self.grid = None if isinstance(stack, HealpixStack) else Cylinder.of(stack.wcs, stack.shape)
         self._ell_max = ell_max
         self.fwhm = float(widest_fwhm(stack.bands).to_value(u.rad))
-        margin, usual = _SMOOTHED if equal_beams(stack.bands) else _NATIVE
+        margin, least, usual = _SMOOTHED if equal_beams(stack.bands) else _NATIVE
         self._margin = min(margin * self.fwhm, np.radians(_WIDEST_MARGIN))
-        side = max(min(_CELL_SAMPLES * np.pi / ell_max, np.radians(usual)), _LEAST_CELL * self.fwhm)
+        side = max(min(_CELL_SAMPLES * np.pi / ell_max, np.radians(usual)), least * self.fwhm)
         if size is not None:
             side = size.to_value(u.rad)
             if side < 4 * self.fwhm:

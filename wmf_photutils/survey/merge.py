@@ -13,7 +13,7 @@ from ..detection.record import beam_record, search_record
 from ..detection.settings import Settings
 from ..detection.table import measured_table
 from ..engine.band_fluxes import BandAmplitudes
-from ..filters.peak_statistics import discovery_limit
+from ..filters.peak_statistics import PeakStatistics, discovery_limit
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side, sky_positions
 from ..maps.stamps import Stack
@@ -28,8 +28,11 @@ def merge_tiles(
     settings: Settings,
     photometry: str | None,
     meta: dict[str, Any],
-) -> tuple[QTable, NDArray]:
-    """Return the source table, and the fluxes of the negative peaks beyond its threshold."""
+) -> tuple[QTable, NDArray, float]:
+    """Return the source table, and the fluxes of the negative peaks beyond its threshold.
+
+    The third value is that threshold over the tiles' own. Only a false discovery rate raises it.
+    """
 
     def joined(name: str) -> NDArray:
         return np.concatenate([np.atleast_1d(tile[name]) for tile in tiles])
@@ -43,13 +46,13 @@ def merge_tiles(
 
     troughs, n_peaks = joined("trough_flux"), float(joined("n_peaks").sum())
     expected, deep_enough = float(joined("expected_false").sum()), np.ones(len(troughs), bool)
-    snr_threshold = float(np.median(joined("snr_threshold")))
+    snr_threshold = in_tiles = float(np.median(joined("snr_threshold")))
     if settings.threshold.kind == "fdr":
         rate = settings.threshold.value
         limit = min(discovery_limit(rows["false_alarm_prob"][keep], n_peaks, rate), rate)
         keep &= rows["false_alarm_prob"] <= limit
         deep_enough, expected = joined("trough_prob") <= limit, n_peaks * limit
-        snr_threshold = float(rows["snr"][keep].min()) if keep.any() else snr_threshold
+        snr_threshold = _rarer_by(limit / rate, in_tiles)
     troughs = troughs[deep_enough]
     counts: dict[str, Any] = {"expected_false": expected, "negative_peaks": len(troughs)}
     # The tiles of release 0.1 lack what the rest is made from.
@@ -82,7 +85,16 @@ def merge_tiles(
             fluxes = BandAmplitudes(flux, covariance, rows["band_shortfall"])
             covariance = fluxes.full_covariance(size_doubt(counts["beam_check"]))
         add_band_columns(table, stack.bands, flux, covariance, photometry)
-    return table, troughs
+    return table, troughs, 1.0 if snr_threshold == in_tiles else snr_threshold / in_tiles
+
+
+def _rarer_by(factor: float, snr: float) -> float:
+    """Return the S/N that `factor` times as many noise peaks exceed as exceed `snr`.
+
+    The tail of the peaks' heights falls alike under every filter, so a Gaussian one stands for all.
+    """
+    statistics = PeakStatistics(n_peaks=1)
+    return statistics.threshold(factor * float(statistics.false_alarm_prob(snr)))
 
 
 def _all_rows(tiles: list[TileResult]) -> dict[str, NDArray]:

@@ -38,6 +38,12 @@ class Mosaic:
             self.maps[name].reshape(*values.shape[:-1], -1)[..., pixels] = values
             release(self.maps[name])
 
+    def raise_limit(self, factor: float) -> None:
+        """Multiply the flux limit, a row at a time, since it may be larger than memory."""
+        for row in np.atleast_2d(self.maps["limit"]):
+            row *= factor
+            release(row)
+
     def searched(self, grid: Cylinder | None) -> list[TileResult]:
         """Return the tiles that were large enough to search, in order, ready to be merged."""
         tiles = [tile for _, tile in sorted(self.tiles.items()) if "n_peaks" in tile]

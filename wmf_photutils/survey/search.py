@@ -181,7 +181,9 @@ def search_sky(
         "unsearched_pixels": mosaic.unsearched,
         "tile_versions": sorted(versions),
     }
-    sources, troughs = merge_tiles(searched, stack, settings, photometry, meta)
+    sources, troughs, raised = merge_tiles(searched, stack, settings, photometry, meta)
+    if raised != 1:
+        mosaic.raise_limit(raised)
     unit = flux_unit(stack)
     return Survey(sources, mosaic.maps["snr"], mosaic.maps["limit"] << unit, troughs * unit, stack)
 

@@ -25,6 +25,8 @@ TileResult = dict[str, NDArray]
 # Rows this far below the threshold are kept until the merge. A source on a seam then has a row in
 # both tiles, and one of them decides whether it is listed.
 _SLACK = 0.75
+# In pixels. A quadratic spline's weights fall by a factor of six with each.
+_SPLINE_REACH = 5
 
 
 def search_tile(
@@ -52,25 +54,45 @@ def search_tile(
         except FieldTooSmallError:
             return result
         result |= _rows(zones, patch, cell, fwhm, photometry)
-        noise, snr = _maps(zones, patch.from_places(places[own]))
-    listing = zones[0].listing
+        positions = patch.from_places(places[own])
+        noise, snr = _maps(zones, positions)
     searched = np.isfinite(noise)
     if not searched.any():
         return {"pixels": pixels[own]}
-    area = searched.sum() * pixel_area
-    n_peaks = listing.statistics.n_peaks * area / listing.area
-    on_flux = settings.threshold.on_flux
-    limit = listing.flux_level + 0 * noise if on_flux else noise * listing.snr_threshold
+    # Loud sky says little about the beam or the weights, so the quiet search speaks for the tile.
+    listing = zones[-1].listing
     result |= beam_summary(listing)
-    result |= search_summary(listing, noise[searched][::7], area)
+    result |= search_summary(listing, noise[searched][::7], searched.sum() * pixel_area)
+    result |= _limits(zones, positions, noise, pixel_area)
     return result | {
         "map_snr": snr.astype(np.float32),
-        "map_limit": limit.astype(np.float32),
-        "n_peaks": np.array(n_peaks),
-        "expected_false": n_peaks * listing.statistics.false_alarm_prob(listing.snr_threshold),
-        "snr_threshold": np.array(listing.snr_threshold),
+        "templates": np.unique(np.concatenate([one.listing.model.bank.origin for one in zones])),
         "resolution": listing.model.matched.resolution[listing.main] * listing.field.pixel,
         "weights": listing.weights,
+    }
+
+
+def _limits(zones: list[Zone], positions: NDArray, noise: NDArray, pixel_area: float) -> TileResult:
+    """Return the flux limit at pixel positions, and the noise peaks expected among them."""
+    limit, threshold = np.full((2, len(positions)), np.nan)
+    n_peaks = expected_false = 0.0
+    for zone in zones:
+        listing, own = zone.listing, zone.holds(positions) & np.isfinite(noise)
+        if not own.any():
+            continue
+        if listing.settings.threshold.on_flux:
+            limit[own], snr = listing.flux_level, listing.flux_level / np.median(noise[own])
+        else:
+            limit[own], snr = noise[own] * listing.snr_threshold, listing.snr_threshold
+        threshold[own] = snr
+        share = own.sum() * pixel_area / listing.area
+        n_peaks += share * listing.statistics.n_peaks
+        expected_false += share * float(listing.statistics.expected_false(snr))
+    return {
+        "map_limit": limit.astype(np.float32),
+        "n_peaks": np.array(n_peaks),
+        "expected_false": np.array(expected_false),
+        "snr_threshold": np.array(np.nanmedian(threshold)),
     }
 
 
@@ -94,7 +116,7 @@ def _rows(
         for zone, columns, own in zip(zones, peaks, own_rows(zones, positions), strict=True)
     ]
     listed = [name for name in parts[0] if name.startswith(("row_", "trough_"))]
-    return parts[0] | {name: np.concatenate([part[name] for part in parts]) for name in listed}
+    return parts[-1] | {name: np.concatenate([part[name] for part in parts]) for name in listed}
 
 
 def _zone_rows(
@@ -128,13 +150,17 @@ def _zone_rows(
 
 def _maps(zones: list[Zone], positions: NDArray) -> tuple[NDArray, NDArray]:
     """Return the flux error and the S/N at pixel positions."""
+    # Half of a tile is margin. Of that, the spline needs only a few pixels.
+    first = np.maximum(positions.min(axis=0).astype(int) - _SPLINE_REACH, 0)
+    last = positions.max(axis=0).astype(int) + _SPLINE_REACH
+    box = slice(first[1], last[1] + 1), slice(first[0], last[0] + 1)
     noise, snr = np.empty((2, len(positions)))
     for zone in zones:
         listing, own = zone.listing, zone.holds(positions)
-        coordinates = positions[own].T[::-1]
-        heights = np.nan_to_num(snr_image(listing.appraisal, listing.listed))
+        coordinates = (positions[own] - first).T[::-1]
+        heights = np.nan_to_num(snr_image(listing.appraisal, listing.listed, box))
         noise[own] = ndimage.map_coordinates(
-            listing.noise_image, coordinates, order=0, mode="nearest"
+            listing.noise_image(box), coordinates, order=0, mode="nearest"
         )
         snr[own] = ndimage.map_coordinates(heights, coordinates, order=2, mode="nearest")
     return noise, np.where(np.isfinite(noise), snr, np.nan)

@@ -4,7 +4,7 @@ One filter cannot suit both, and the rings of the Galactic plane spread over a w
 with loud sky is searched again with that as a hole, and each place keeps the less noisy search.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from ..detection.listing import Listing
 from ..detection.settings import Settings
 from ..detection.workspace import Owns
 from ..engine.field import FieldTooSmallError
+from ..engine.solution import Correction
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
 from .twins import twin_pairs
@@ -54,10 +55,20 @@ def search_zones(field: MapStack, settings: Settings, owns: Owns) -> list[Zone]:
         quiet = Listing(field.masked(loud), settings, owns)
     except FieldTooSmallError:
         return alone
+    if settings.correct_beam is None or settings.correct_beam is True:
+        # One table has one flux scale, and the quiet sky shows the beam best.
+        whole = _under(quiet.solution.correction, whole, owns)
     fwhm = whole.field.fwhm * whole.field.pixel / pixel_side(field)
     clear_of_hole = ndimage.distance_transform_edt(~loud) > fwhm
-    deeper = clear_of_hole & (quiet.noise_image < whole.noise_image)
+    deeper = clear_of_hole & (quiet.noise_image() < whole.noise_image())
     return [Zone(whole, ~deeper), Zone(quiet, deeper)]
+
+
+def _under(correction: Correction, listing: Listing, owns: Owns) -> Listing:
+    """Return the search under a given correction of the beam."""
+    if not (correction or listing.solution.correction):
+        return listing
+    return Listing(listing.maps, replace(listing.settings, correct_beam=correction), owns)
 
 
 def own_rows(zones: list[Zone], positions: list[NDArray]) -> list[NDArray]:
