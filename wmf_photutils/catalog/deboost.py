@@ -113,8 +113,8 @@ def deboosting_in_words(record: dict[str, Any]) -> Iterator[str]:
         yield f"Fluxes are not deboosted: {reason}."
     else:
         for kind, counts in record["counts"].items():
-            what = "Fluxes" if kind == ALL else f"Fluxes of {kind} sources"
-            yield f"{what} are deboosted with {_prior_in_words(counts)}."
+            whose = "" if kind == ALL else f" of {kind} sources"
+            yield f"The column flux_deboosted{whose} assumes {_prior_in_words(counts)}."
     n_negative = record["reliability"].get("negative_peaks")
     yield {
         "negative peaks": f"Reliability is from the {n_negative} negative peaks.",

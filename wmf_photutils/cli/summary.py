@@ -27,10 +27,11 @@ def print_sources(sources: "QTable") -> None:
     meta = sources.meta
     name = "automatic filter" if meta["filter"] == "auto" else meta["filter"]
     decimals = 0 if meta["expected_false"] > 10 else 3
+    threshold = f" Threshold: S/N {meta['snr_threshold']:.3g}." if "snr_threshold" in meta else ""
     print(
         f"Sources found with the {name}: {len(sources)}. Expected from noise alone: "
         f"{meta['expected_false']:,.{decimals}f}. "
-        f"Negative peaks as deep: {meta['negative_peaks']}."
+        f"Negative peaks as deep: {meta['negative_peaks']}.{threshold}"
     )
     where = ["name", "glon", "glat"] if meta.get("frame") == "galactic" else ["name", "ra", "dec"]
     if "name" not in sources.colnames:
