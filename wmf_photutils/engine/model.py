@@ -22,6 +22,10 @@ from .weigher import Weigher
 
 #: The share of its variance to which a real map's response is known, at best: 1.5 % in FWHM.
 RESPONSE_TOLERANCE = 0.03
+#: The change in the flux error at which the noise's spectra count as known. The level is measured
+#: apart, so what is left costs depth only by its square.
+SETTLED = 0.1
+_MOST_REFILLS = 4
 # Filtered sources further apart than this many of their FWHM overlap by a few per cent at most.
 _GROUP_REACH = 2.5
 # In FWHM of the widest beam. A gap hides next to nothing of a source that is further away.
@@ -63,6 +67,12 @@ class SkyModel:
         other._start(rule, *self.field.taper(self.residual))
         other.measure_noise()
         other.fit()
+        # The old fill of a hole suits only the old rule, and its edge leaks power into the noise.
+        for _ in range(_MOST_REFILLS if self.field.holes.any() else 0):
+            change = other.measure_noise()
+            other.fit(gaps=change > SETTLED)
+            if change <= SETTLED:
+                break
         return other
 
     def _start(self, rule: Rule, modes: NDArray, coverage: float) -> None:

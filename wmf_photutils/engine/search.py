@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from .appraisal import Appraisal
 from .candidates import halves, neighbours, new_peaks, point_like
-from .model import SkyModel
+from .model import SETTLED, SkyModel
 from .sources import Sources
 
 # A subtracted source stays down to this S/N, lest it come and go with the noise's own scatter.
@@ -14,9 +14,8 @@ _KEPT_SNR = 4.2
 _WORTH_A_ROUND = 6.0
 # The rings of a source this bright rise above the noise beyond its own group.
 _RINGS_FAR = 50.0
-# The changes in the flux error at which the noise's spectra count as known, and as roughly known.
-# The level is measured apart, so what is left costs depth only by its square.
-_SETTLED, _ROUGHLY_SETTLED = 0.1, 0.25
+# The change in the flux error at which the noise is known well enough to check the response.
+_ROUGHLY_SETTLED = 0.25
 # New sources that held this share of the noise's variance may have hidden others like them.
 _CROWDS_THE_NOISE = 0.03
 _MOST_ROUNDS = 14
@@ -73,7 +72,7 @@ class Search:
         strong = np.any(strengths > least * np.sqrt(new.variance))
         # A source adds its squared S/N to the χ² of the field's independent values.
         removed = np.sum(strengths[~in_rim] ** 2) * model.matched.patch_area.max() / footprint.area
-        noise_will_fall = self._change > _SETTLED or removed > _CROWDS_THE_NOISE
+        noise_will_fall = self._change > SETTLED or removed > _CROWDS_THE_NOISE
         worthwhile = (
             strong or noise_will_fall or np.any(stale & ~footprint.faded(sources.positions))
         )
