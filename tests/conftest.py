@@ -54,7 +54,7 @@ def pytest_itemcollected(item):
 
 def pytest_terminal_summary(terminalreporter):
     stats = terminalreporter.stats
-    results = [one for outcome in ("passed", "failed", "xfailed") for one in stats.get(outcome, [])]
+    results = [one for outcome in ("passed", "failed") for one in stats.get(outcome, [])]
     figures = sorted(
         (result.nodeid, text)
         for result in results

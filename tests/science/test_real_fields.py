@@ -134,8 +134,6 @@ def test_the_cutouts_pixels_do_not_matter(wmap_sky, lists, number, pixels, repor
         changes += list(abs(rows["flux"] / strong["flux"] - 1).value)
     report(f"Field {number + 1}, {pixels} pixels against 512: fluxes within {max(changes):.1%}")
     assert max(changes) < 0.03
-    if (number, pixels) == (1, 128) and np.sum(np.array(shifts) >= 1) == 1 and max(shifts) < 2:
-        pytest.xfail(f"a blend beside a bright source moves by {max(shifts):.2f} of its error")
     assert max(shifts) < 1
 
 
