@@ -19,7 +19,7 @@ from ..maps.geometry import pixel_side, sky_positions
 from ..maps.stamps import Stack
 from ..photometry.fluxes import add_band_columns
 from .tile import TileResult
-from .twins import twin_pairs
+from .twins import SAME_SOURCE, twin_pairs
 
 
 def merge_tiles(
@@ -40,7 +40,7 @@ def merge_tiles(
     rows = _all_rows(tiles)
     owner = np.repeat(np.arange(len(tiles)), [len(tile["row_snr"]) for tile in tiles])
     side = pixel_side(stack) if isinstance(stack, MapStack) else 1.0
-    radius = 0.7 * float(np.median(joined("resolution")))
+    radius = SAME_SOURCE * float(np.median(joined("resolution")))
     once = _once_each(rows["place"] * side, rows["depth"], owner, radius)
     keep = rows["passes"] & once
 

@@ -10,7 +10,7 @@ from ..maps.cylinder import Cylinder
 from ..maps.stamps import Stack
 from ..memory import require_memory
 from .tile import TileResult
-from .twins import twin_pairs
+from .twins import SAME_SOURCE, twin_pairs
 
 
 class Mosaic:
@@ -66,7 +66,7 @@ def _with_twins_together(tiles: list[TileResult], grid: Cylinder) -> list[TileRe
     places, depth = (np.concatenate([t[key] for t in tiles]) for key in ("row_place", "row_depth"))
     counts = [len(tile["row_depth"]) for tile in tiles]
     owner = np.repeat(np.arange(len(tiles)), counts)
-    radius = 0.7 * np.median([tile["resolution"] for tile in tiles])
+    radius = SAME_SOURCE * np.median([tile["resolution"] for tile in tiles])
     pairs = twin_pairs(grid.directions(places), owner, radius)
     deeper, shallower = np.where(depth[pairs[:, 0]] >= depth[pairs[:, 1]], pairs.T, pairs.T[::-1])
     places[shallower] = places[deeper]

@@ -4,6 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+#: In FWHM of a filtered source: rows of two searches that are nearer are one source.
+SAME_SOURCE = 0.7
+
 
 def twin_pairs(places: NDArray, owner: NDArray, radius: float) -> NDArray:
     """Return the pairs of rows (pair, 2) within `radius` that two tiles have for one source.

@@ -17,14 +17,12 @@ from ..engine.field import FieldTooSmallError
 from ..engine.solution import Correction
 from ..maps.flat import MapStack
 from ..maps.geometry import pixel_side
-from .twins import twin_pairs
+from .twins import SAME_SOURCE, twin_pairs
 
 # Sky with four times the quiet sky's rms is loud. The CMB and a survey's depth vary by far less.
 _LOUD = 16
 # The share of a tile that must be loud for a second search to be worth its time.
 _LEAST_LOUD = 0.01
-# In FWHM of a filtered source: two searches' rows that are nearer are one source.
-_SAME_SOURCE = 0.7
 
 
 @dataclass(frozen=True)
@@ -79,6 +77,6 @@ def own_rows(zones: list[Zone], positions: list[NDArray]) -> list[NDArray]:
         whole, count = zones[0].listing, len(positions[0])
         resolution = whole.model.matched.resolution[whole.main] * whole.field.zoom.mean()
         search = np.repeat([0, 1], [count, len(positions[1])])
-        first, second = twin_pairs(np.vstack(positions), search, _SAME_SOURCE * resolution).T
+        first, second = twin_pairs(np.vstack(positions), search, SAME_SOURCE * resolution).T
         own[1][second - count] = ~own[0][first]
     return own
