@@ -28,6 +28,13 @@ def test_a_wide_table_prints_snr_and_flux(sources, show, width):
             assert {"snr", "flux", f"{table['snr'][0]:.2f}"} <= set(show(table).split())
 
 
+def test_a_wide_table_prints_its_band_fluxes(sources):
+    at_given_positions = sources[[name for name in sources.colnames if name not in ("snr", "flux")]]
+    with conf.set_temp("max_width", 80):
+        for table in (sources, at_given_positions):
+            assert {"name", "flux_K", "flux_W"} <= set(str(table).split())
+
+
 def test_chosen_columns_print_as_in_any_table(sources):
     chosen = sources["ra", "flux", "snr"]
     assert str(chosen) == str(QTable(chosen))

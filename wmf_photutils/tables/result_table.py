@@ -11,28 +11,43 @@ from astropy.table import QTable, TableFormatter
 
 from .stored_metadata import FITS_METADATA, plain_values
 
-# astropy shortens a wide table from its middle, so S/N and flux stand at the start of these.
-_MAIN_COLUMNS = ("id", "snr", "flux", "flux_err", "flags", "name")
-_PIXEL_COLUMNS = ("x_centroid", "y_centroid")
-
 
 class _Formatter(TableFormatter):
+    """Prints the main columns of a wide source table, which astropy would cut from its middle."""
+
     def _pformat_table(self, table: QTable, *args: Any, **options: Any) -> tuple[list[str], Any]:
         lines, extras = super()._pformat_table(table, *args, **options)
-        shown = set(lines[0].split())
-        if "..." in shown and {"snr", "flux"} <= set(table.colnames) and {"snr", "flux"} - shown:
-            wanted = _MAIN_COLUMNS if "name" in table.colnames else _MAIN_COLUMNS + _PIXEL_COLUMNS
-            names = [name for name in wanted if name in table.colnames]
-            lines, extras = super()._pformat_table(table[names], *args, **options)
-            lines.append(f"({len(names)} of {len(table.colnames)} columns; pprint_all() shows all)")
+        names = _main_columns(table) if _is_shortened(lines) else []
+        for count in range(len(names), 0, -1):
+            shown = [name for name in table.colnames if name in names[:count]]
+            lines, extras = super()._pformat_table(table[shown], *args, **options)
+            if not _is_shortened(lines):
+                lines.append(f"({count} of {len(table.colnames)} columns; pprint_all() shows all)")
+                break
         return lines, extras
+
+
+def _is_shortened(lines: list[str]) -> bool:
+    return "..." in lines[0].split()
+
+
+def _main_columns(table: QTable) -> list[str]:
+    """Return the columns of a source table that are worth printing, the most important first."""
+    present = set(table.colnames)
+    fluxes = [one for one in table.colnames if one.startswith("flux_") and f"{one}_err" in present]
+    if not (fluxes or {"snr", "flux"} <= present):
+        return []
+    position = ["name"] if "name" in present else ["x_centroid", "y_centroid"]
+    wanted = ["id", "snr", "flux", *position, "flags", "steady_prob", *fluxes, "flux_err"]
+    wanted += [f"pol_{name}" for name in fluxes]
+    return [name for name in wanted if name in present]
 
 
 class ResultTable(QTable):
     """The `~astropy.table.QTable` in which sources, counts, spectra and light curves are returned.
 
-    Where a source table is too wide to print, it shows ``snr`` and ``flux`` in place of its first
-    and last columns. Its ``write`` method puts the nested ``meta`` into FITS without warnings.
+    Where a source table is too wide to print, it shows ``snr``, ``flux`` and the fluxes in as many
+    bands as fit. Its ``write`` method puts the nested ``meta`` into FITS without warnings.
     """
 
     TableFormatter = _Formatter
