@@ -70,6 +70,17 @@ def test_the_beam_has_its_size_and_direction():
     assert np.degrees(np.arctan(-x / y)) == pytest.approx(30, abs=0.01)
 
 
+def test_no_label_covers_the_beam():
+    figure = Figure((4, 4))
+    axes = map_panel(figure, GridSpec(1, 1)[0], np.zeros((100, 100)), field_wcs(), "")
+    show_beam(axes, wmf.GaussianBeam(1 * u.deg), corner="upper right")
+    mark_sources(axes, np.array([[80.0, 82.0], [62.0, 92.0]]), [1, 2])
+    FigureCanvasAgg(figure).draw()
+    beam = axes.artists[-1].get_window_extent()
+    assert len(axes.texts) == 2
+    assert not any(text.get_window_extent().overlaps(beam) for text in axes.texts)
+
+
 def test_labels_keep_apart_in_a_crowd():
     figure = Figure((4, 4))
     axes = map_panel(figure, GridSpec(1, 1)[0], np.zeros((100, 100)), None, "")

@@ -48,7 +48,8 @@ def _label_apart(
 ) -> None:
     """Put each label beside its circle, or leave it out if there is no room. Sizes are in points.
 
-    There may be more positions than labels. No label covers any of them.
+    There may be more positions than labels. No label covers any of them, nor the beam's box, the
+    legend or another text.
     """
     from matplotlib.patheffects import withStroke
     from matplotlib.transforms import Bbox
@@ -60,6 +61,8 @@ def _label_apart(
     # A circle counts as the square inside it, of half-side r/√2, so a label may touch it.
     inner = 0.69 * radius
     taken = [Bbox([point - inner, point + inner]) for point in points if np.isfinite(point).all()]
+    boxes = filter(None, [*axes.artists, *axes.texts, axes.get_legend()])
+    taken += [Bbox(box.get_window_extent().get_points() * to_points) for box in boxes]
     outline = [withStroke(linewidth=size / 4, foreground="white")]
     for position, point, label in zip(positions, points, labels, strict=False):
         # A digit is 0.64 of the font's size wide.
@@ -67,9 +70,8 @@ def _label_apart(
         for direction in np.array(_DIRECTIONS):
             offset = direction * 0.75 * radius + np.sign(direction) * half
             box = Bbox([point + offset - half, point + offset + half])
-            if frame.contains(*box.min) and frame.contains(*box.max):
-                if box.count_overlaps(taken):
-                    continue
+            inside = frame.contains(*box.min) and frame.contains(*box.max)
+            if inside and not box.count_overlaps(taken):
                 taken.append(box)
                 text = axes.annotate(label, position, offset, textcoords="offset points")
                 text.set(ha="center", va="center", size=size, path_effects=outline)
