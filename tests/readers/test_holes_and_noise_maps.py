@@ -112,11 +112,18 @@ def test_a_map_of_the_noise_itself_is_no_weight(tmp_path):
         (image, "flag_map", 1 * BAD),
         (image, "VALID", 1 * ~BAD),
         (healpix, "FLAGS", 4 * BAD),
-        (healpix, "MASK", 1.0 * ~BAD),
+        (healpix, "VALID", 1.0 * ~BAD),
     ],
 )
 def test_flags_and_masks_in_a_file(tmp_path, write, name, marks):
     assert_holes(wmf.read_maps(write(tmp_path / "a", **{name: marks}), **FACTS))
+
+
+def test_the_meaning_of_a_healpix_mask_column_is_stated_until_the_map_is_named(tmp_path):
+    path = healpix(tmp_path / "a", MASK=1.0 * ~BAD)
+    with pytest.warns(UserWarning, match=r"MASK .* 1 keeps a pixel.*FLAG.*FILE\[I_STOKES\]"):
+        assert_holes(wmf.read_maps(path, **FACTS))
+    assert_holes(wmf.read_maps(f"{path}[I_STOKES]", **FACTS))
 
 
 @pytest.mark.parametrize(

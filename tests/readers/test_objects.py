@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from astropy.nddata import (
 )
 from astropy.utils.exceptions import AstropyUserWarning
 from astropy.utils.masked import Masked
+from astropy.wcs.wcsapi import SlicedLowLevelWCS
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -196,3 +199,12 @@ def test_options_override_a_stack():
 def test_bad_maps(maps, options, message):
     with pytest.raises(InputError, match=message):
         MapStack.from_maps(maps, **options)
+
+
+def test_a_sliced_wcs_that_astropy_no_longer_opens_is_asked_for():
+    wrapper = SlicedLowLevelWCS(SKY, np.s_[:, :])
+    image = SimpleNamespace(data=CUBE[0], wcs=wrapper)
+    del wrapper._slices_array
+    with pytest.raises(InputError, match="SlicedLowLevelWCS; give an astropy"):
+        MapStack.from_maps(image, fwhm=3)
+    assert MapStack.from_maps(image, fwhm=3, wcs=SKY).wcs is not None

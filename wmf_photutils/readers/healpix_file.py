@@ -132,16 +132,7 @@ def _column_layer(path: Path, hdu: Hdu, primary: Hdu, label: str, chosen: str | 
     weights = None
     if noise is not None:
         weights = Fact(NOISE_POWERS[roles[noise]], f"column {hdu.columns[noise]}")
-    read_warnings = [
-        f"its column {name} is not used; a noise map or mask needs a name such as WEIGHT, RMS or "
-        f"MASK; to name the map and hear no more of this, give FILE[{names[signal]}]"
-        for name, role in zip(names, roles, strict=True)
-        if chosen is None
-        and not role
-        and name != names[signal]
-        and ANCILLARY_WORDS.search(name)
-        and not re.match(r"[QU]|P_?MASK|[IT][QU]", name)
-    ]
+    read_warnings = _column_warnings(names, roles, signal) if chosen is None else ()
     return Layer(
         label,
         cards,
@@ -155,8 +146,29 @@ def _column_layer(path: Path, hdu: Hdu, primary: Hdu, label: str, chosen: str | 
         weighted=is_weighted(cards),
         stokes=stokes,
         channel=(hdu.number, 0),
-        read_warnings=tuple(read_warnings[:1]),
+        read_warnings=read_warnings,
     )
+
+
+def _column_warnings(names: list[str], roles: list[str], signal: int) -> tuple[str, ...]:
+    """Return warnings on a mask of uncertain meaning, and on an unused mask or noise map."""
+    others = {name: role for name, role in zip(names, roles, strict=True) if name != names[signal]}
+    masks = [
+        f"its column {name} is read as in the archives' masks, where 1 keeps a pixel and 0 leaves "
+        "it out; rename it to FLAG if 0 is good, or to VALID if 0 is bad"
+        for name, role in others.items()
+        if role == "MASK"
+    ]
+    unused = [
+        f"its column {name} is not used; a noise map or mask needs a name such as WEIGHT, RMS or "
+        "VALID"
+        for name, role in others.items()
+        if not role
+        and ANCILLARY_WORDS.search(name)
+        and not re.match(r"[QU]|P_?MASK|[IT][QU]", name)
+    ]
+    silencing = f"to name the map and hear no more of this, give FILE[{names[signal]}]"
+    return tuple(f"{message}; {silencing}" for message in masks[:1] + unused[:1])
 
 
 def _row_type(hdu: Hdu) -> np.dtype:

@@ -53,18 +53,30 @@ def fits_wcs(wcs: Any) -> WCS | None:
     if isinstance(wcs, fits.Header):
         return header_wcs(wcs, plain_cards(wcs))
     wcs = getattr(wcs, "low_level_wcs", wcs)
-    if isinstance(wcs, SlicedLowLevelWCS) and isinstance(wcs._wcs, WCS):
-        # astropy has no public way back. A dropped axis stays, with a length of one.
-        kept = [one if isinstance(one, slice) else slice(one, one + 1) for one in wcs._slices_array]
-        whole = wcs._wcs.deepcopy()
-        # Its own shape may lack an axis that was added later. Zeros mean that it has none.
-        whole.pixel_shape = (0,) * whole.naxis
-        return whole.slice(tuple(kept))
+    if isinstance(wcs, SlicedLowLevelWCS):
+        wcs = _as_fits_slice(wcs) or wcs
     if wcs is not None and not isinstance(wcs, WCS):
         raise InputError(
             f"its WCS is a {type(wcs).__name__}; give an astropy.wcs.WCS as {option('wcs')}"
         )
     return wcs
+
+
+def _as_fits_slice(wrapper: SlicedLowLevelWCS) -> WCS | None:
+    """Return the slice of a FITS WCS that a wrapper stands for, or None if that cannot be told.
+
+    astropy has no public way back from the wrapper. Should these two private attributes go, the
+    user is asked for the WCS.
+    """
+    whole, index = getattr(wrapper, "_wcs", None), getattr(wrapper, "_slices_array", None)
+    if not isinstance(whole, WCS) or index is None:
+        return None
+    whole = whole.deepcopy()
+    # Its own shape may lack an axis that was added later. Zeros mean that it has none.
+    whole.pixel_shape = (0,) * whole.naxis
+    # A dropped axis stays, with a length of one.
+    kept = [one if isinstance(one, slice) else slice(one, one + 1) for one in index]
+    return whole.slice(tuple(kept))
 
 
 def with_stated_equinox(wcs: WCS, cards: Mapping[str, Any]) -> WCS:
