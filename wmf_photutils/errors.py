@@ -57,9 +57,14 @@ def blaming(label: object) -> Iterator[None]:
         raise type(error)(f"{label}: {error}") from None
 
 
+def is_on_command_line() -> bool:
+    """Return whether messages name flags instead of Python arguments."""
+    return _ON_COMMAND_LINE.get()
+
+
 def as_written(in_python: str, on_command_line: str) -> str:
     """Return whichever of two spellings suits the way in which the user called us."""
-    return on_command_line if _ON_COMMAND_LINE.get() else in_python
+    return on_command_line if is_on_command_line() else in_python
 
 
 def option(name: str, flag: str | None = None) -> str:

@@ -1,4 +1,4 @@
-"""The chance that a row is a source: 1 − n₋/n₊ (Serra, Jurek & Flöer, arXiv:1112.3162).
+"""The chance that a row is a source: 1 − n₋/n₊ (Serra, Jurek & Flöer 2012, PASA 29, 296).
 
 n₋ and n₊ are the densities in S/N of negative and of positive peaks. A list has too few of either
 to count them in narrow bins, so each is a sum of known shapes, with fitted numbers.

@@ -1,6 +1,7 @@
 """The arguments that choose a finder, a part of the sky, and where to run."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -90,6 +91,16 @@ def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add("--center-frame", choices=_FRAMES, help="of --center (default: the maps' own)")
     add("--size", type=float, metavar="DEG", help="the field's side (default: 20)")
     add("--pixels", type=int, metavar="N", help="the side of a HEALPix cutout (default: 512)")
+    add_exclusion_arguments(add)
+
+    add = parser.add_argument_group("tiles").add_argument
+    add("--tile-size", type=float, metavar="DEG", help="(default: follows the beams)")
+    add("--workers", type=int, metavar="N", help="tiles at once here (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def add_exclusion_arguments(add: Callable[..., Any]) -> None:
+    """Add ``--min-latitude`` and ``--mask``, with the ``add_argument`` of a parser or a group."""
     add(
         "--min-latitude",
         type=float,
@@ -97,11 +108,6 @@ def add_search_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave out this much on each side of the Galactic plane",
     )
     add("--mask", type=Path, metavar="FILE", help="FITS mask: 0 leaves a pixel out, 1 keeps it")
-
-    add = parser.add_argument_group("tiles").add_argument
-    add("--tile-size", type=float, metavar="DEG", help="(default: follows the beams)")
-    add("--workers", type=int, metavar="N", help="tiles at once here (default: one a core)")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
 
 def make_finder(args: argparse.Namespace) -> "FilterFinderBase":

@@ -159,9 +159,12 @@ class Detection:
         return draw_field(self, figure)
 
     def __repr__(self) -> str:
-        name, count = self._search.settings.filter, len(self.sources)
-        maps = repr(self.maps).strip("<>").removeprefix("MapStack of ")
-        return f"<Detection ({name}): {count} sources above S/N {self.snr_threshold:.3g} in {maps}>"
+        name, (ny, nx) = self._search.settings.filter, self.maps.shape
+        bands = ", ".join(band.name for band in self.maps.bands)
+        return (
+            f"<Detection ({name}): {len(self.sources)} sources above S/N {self.snr_threshold:.3g} "
+            f"in {bands}: {ny} x {nx} pixels>"
+        )
 
     def _image(self, values: NDArray, unit: u.UnitBase) -> CCDData:
         name = self._search.settings.filter

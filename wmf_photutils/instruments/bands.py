@@ -22,7 +22,9 @@ _MAX_OFF_CENTER = 0.6
 # has fallen to b. A cut at 0.01 thus loses 1e-4.
 _BEAM_CUT = 0.01
 # A band in which the source has the relative amplitude s loses (s b)², so the power 1 would make
-# every band lose alike. With this empirical one, which cuts sooner, none loses more than 4e-4.
+# every band lose alike. This one is empirical, and trades that for speed: no band loses more than
+# 4e-4, and for a flat spectrum WMAP's limit falls from ℓ = 1233 to 917, which is 45 % fewer modes.
+# A higher power does not lower it further, and no power changes Planck's.
 _CUT_POWER = 1.25
 
 

@@ -83,8 +83,8 @@ class Instrument:
         """Return a band's beam with the pixel of its HEALPix map, which any cutout holds too."""
         if band.name not in self.nsides:
             return band.beam
-        # A box's variance is a twelfth of its side squared; HEALPix's rhombi have 1.045² times
-        # as much, as in `SamplingWindow`. A Gaussian's FWHM² is 8 ln 2 times its variance.
+        # A box's variance is a twelfth of its side squared; HEALPix's rhombi have 1.09 ≈ 1.045²
+        # times as much, as in `SamplingWindow`. A Gaussian's FWHM² is 8 ln 2 times its variance.
         variance = 1.09 * np.pi / (3 * self.nsides[band.name] ** 2) / 12
         if isinstance(band.beam, GaussianBeam):
             return GaussianBeam(np.hypot(band.beam.fwhm, np.sqrt(8 * np.log(2) * variance) * u.rad))

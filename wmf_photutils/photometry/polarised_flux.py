@@ -55,7 +55,7 @@ class LinearPolarisation:
     def debiased(self) -> NDArray:
         """P − b²(1 − exp(−P²/b²)) / 2P, for the variance b² across (Q, U).
 
-        This is the modified asymptotic estimator (Plaszczynski et al. 2014, arXiv:1312.0437).
+        This is the modified asymptotic estimator (Plaszczynski et al. 2014, MNRAS 439, 4048).
         """
         measured, across = self.measured, self._own_axes[:, 1, 1]
         bias = -across * np.expm1(-(measured**2) / across) / 2

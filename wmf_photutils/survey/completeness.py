@@ -76,7 +76,7 @@ def measure_completeness(
     >>> table["completeness"].tolist()
     [0.0, 1.0]
     """
-    count = option("n_sources", "--sources")
+    count = option("n_sources")
     if n_sources < 1:
         raise InputError(f"{count} must be at least 1, got {n_sources}")
     if isinstance(seed, int) and seed < 0:

@@ -18,7 +18,7 @@ from ..detection.finder_base import FilterFinderBase
 from ..detection.finders import WMFStarFinder
 from ..detection.table import flux_unit
 from ..detection.thresholds import Threshold
-from ..errors import InputError, TileError, on_command_line, option
+from ..errors import InputError, TileError, is_on_command_line, on_command_line, option
 from ..instruments.quantities import positive
 from ..maps.flat import MapStack
 from ..maps.healpix import HealpixStack
@@ -144,7 +144,7 @@ def search_sky(
         in_tiles = replace(
             settings, threshold=Threshold("false_alarm_prob", settings.threshold.value)
         )
-    with_flags = option("mask") == "--mask"
+    with_flags = is_on_command_line()
 
     def excluded(index: int) -> Patch:
         return exclusion.cut.applied(exclusion.masked(tiling.patch(index)))

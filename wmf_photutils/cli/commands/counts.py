@@ -6,6 +6,7 @@ from pathlib import Path
 from ...atomic import claim_folder
 from ...errors import InputError
 from ...output.result_record import COUNTS, refuse_earlier, replacing
+from ..search_options import add_exclusion_arguments
 from ..summary import print_table
 from ..table_options import add_format_argument, table_names
 
@@ -20,13 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["radio", "dusty"],
         help="which sources of --filter auto to count (default: the commonest)",
     )
-    add(
-        "--min-latitude",
-        type=float,
-        metavar="DEG",
-        help="count only this far from the Galactic plane",
-    )
-    add("--mask", type=Path, metavar="FILE", help="FITS mask: 0 leaves a pixel out, 1 keeps it")
+    add_exclusion_arguments(add)
     add_format_argument(parser)
     add("--output", type=Path, metavar="DIR", help="for the counts (default: beside the table)")
     add("--overwrite", action="store_true", help="replace earlier counts")

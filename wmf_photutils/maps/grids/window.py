@@ -18,7 +18,10 @@ _FURTHER_KEYS = ("WMFNEAR", "WMFTURN1", "WMFTURN2", "WMFTURN3")
 #: The side of the pixels of a flat map that was made by binning, and has no parent.
 BINNED_CARD = "WMFBIN"
 # HEALPix pixels are rhombi, and wider in rms than squares of their area: by 1.007 in the equatorial
-# zone and 1.085 in the polar caps. This is half way, and `SamplingWindow.excess` has the rest.
+# zone and 1.085 in the polar caps. The mean is 1.033 over the sphere, as in HEALPix's own pixel
+# windows, and 1.042 beyond 15° from the equator, where Galactic maps are searched. A search adds
+# the difference from the local shape (`SamplingWindow.excess`), so the choice cancels there to
+# first order. Stored cutouts, checkpoints and Planck's preset hold this value, so it must stay.
 _RHOMBUS_WIDENING = 1.045
 # In pixels along one axis, measured on simulated sources without noise.
 _GRID_JITTER = 0.015
