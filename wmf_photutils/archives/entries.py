@@ -59,7 +59,7 @@ class Note(NamedTuple):
 
 
 def brightness(points: Iterable[FluxPoint]) -> float:
-    """Return the flux density nearest to 20 GHz, faded as synchrotron if it is from below."""
+    """Return the flux density nearest to 20 GHz; from below, extrapolated there as synchrotron."""
     detections = [point for point in points if not point.is_limit]
     if not detections:
         return np.nan

@@ -81,9 +81,8 @@ def find_fluxes(table: Table) -> Fluxes:
     if planck_ghz is not None and (name := find_column(table, ["detflux", "flux"])):
         # The other flux columns are further estimates from the same data.
         column = _read(table, name, planck_ghz, unit_of(table, name) or u.mJy)
-        return Fluxes(
-            {name: column}, {}, _LFI_POSITION_ERR if planck_ghz.min() < 80 else _HFI_POSITION_ERR
-        )
+        position_err = _LFI_POSITION_ERR if planck_ghz.min() < 80 else _HFI_POSITION_ERR
+        return Fluxes({name: column}, {}, position_err)
 
     names = sorted((name for name in table.colnames if _is_flux(table, name)), key=_rank)
     wmap_ghz = _wmap_frequencies(names)
@@ -232,9 +231,8 @@ def _read(table: Table, name: str, ghz: float | NDArray, unit: u.UnitBase) -> Fl
 
     missing = np.full(len(table), np.nan)
     errors = (other for other in table.colnames if any(map(_ERROR_WORDS.fullmatch, _words(other))))
-    error = next(
-        (jansky(one) for one in errors if _measurement(one) == _measurement(name)), missing
-    )
+    matching = (one for one in errors if _measurement(one) == _measurement(name))
+    error = next(map(jansky, matching), missing)
     flag = in_any_case(table, f"l_{name}")
     is_limit = ["<" in cell for cell in texts(table, flag)] if flag else [False] * len(table)
     return FluxColumn(

@@ -86,11 +86,9 @@ def load_catalogs(
             if not catalog.entries:
                 raise InputError("it lists no source, so all would seem new; name another")
         yield label, catalog
-    # One conversation with each, so that a pause that it asks for holds for all its tables.
-    vizier, ned = (
-        Service(**service_options),
-        Service(**service_options, error_may_mean_no_match=True),
-    )
+    # One `Service` for each, so that a pause that it asks for holds for all its tables.
+    vizier = Service(**service_options)
+    ned = Service(**service_options, error_may_mean_no_match=True)
     for label, name in services.items():
         try:
             if not len(positions):

@@ -110,12 +110,9 @@ def radio_points(table: Table) -> list[FluxPoint]:
     else:
         hertz = numbers(table, _column(table, "frequencyhz"))
         flux = numbers(table, _column(table, "fluxdensity", "fluxdensityjy"))
-        high, low, limit = (
-            numbers(table, name)
-            if (name := find_column(table, [key, f"{key}jy"]))
-            else flux * np.nan
-            for key in ("fdunchigh", "fdunclow", "fdupperlimit")
-        )
+        keys = ("fdunchigh", "fdunclow", "fdupperlimit")
+        names = (find_column(table, [key, f"{key}jy"]) for key in keys)
+        high, low, limit = (numbers(table, name) if name else flux * np.nan for name in names)
         error = np.fmax(high, low)
     return [
         FluxPoint(ghz, s, e, False) if s > 0 else FluxPoint(ghz, upper, np.nan, True)
@@ -132,9 +129,8 @@ def _older_fluxes(table: Table) -> NDArray:
     for row, (uncertainty, unit, mode) in enumerate(zip(*columns, strict=True)):
         if unit.strip() != "Jy" or re.match(r"\s*line", mode, re.I) or ">" in uncertainty:
             continue
-        size = (
-            float(match[0]) if (match := NUMBER.search(uncertainty.replace("+/-", ""))) else np.nan
-        )
+        match = NUMBER.search(uncertainty.replace("+/-", ""))
+        size = float(match[0]) if match else np.nan
         values[:, row] = (np.nan, np.nan, size) if "<" in uncertainty else (flux[row], size, np.nan)
     return values
 

@@ -42,7 +42,7 @@ PAUSE_SECONDS = 1.0
 _LONGEST_WAIT_SECONDS = 120
 _KEEP_SECONDS = 7 * 86400
 _GIVE_UP_AFTER = 3
-# The HTTP statuses under 500 that are worth a retry. Of the others, only 501 and 505 are not.
+# The HTTP statuses under 500 that are worth a retry. From 500 on, all are but 501 and 505.
 _TEMPORARY_STATUSES = (408, 425, 429)
 
 
@@ -70,9 +70,8 @@ def check_reply(content: bytes) -> ElementTree.Element:
     for note in [*root.iterfind(".//{*}INFO"), *root.iterfind(".//{*}PARAM")]:
         name, value = note.get("name", "").upper(), note.get("value", "").strip()
         values[name] = value
-        if (name, value) == ("QUERY_STATUS", "OVERFLOW") or (
-            name == "WARNING" and "truncated" in value.lower()
-        ):
+        truncated = name == "WARNING" and "truncated" in value.lower()
+        if truncated or (name, value) == ("QUERY_STATUS", "OVERFLOW"):
             raise PermanentError("it cut its reply short")
         if (name == "ERROR" and value) or (name, value) == ("QUERY_STATUS", "ERROR"):
             complaints.append(" ".join("".join(note.itertext()).split()) or value)
@@ -116,7 +115,7 @@ class Reply:
 
 @dataclass
 class Service:
-    """One run's conversation with one service."""
+    """One run's queries to one service, with their pauses and failures."""
 
     timeout: float = 60.0
     retries: int = 2

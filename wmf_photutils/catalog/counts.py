@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ..detection.flags import SourceFlags
+from ..detection.record import quantile_levels
 from ..errors import InputError, option
 from ..tables.column_definitions import COUNTS_COLUMNS, put_columns
 from ..tables.columns import numbers
@@ -77,9 +78,8 @@ def number_counts(
     result, table = table, sources_of(table)
     peaks = PeakList.of(table)
     _check(table, peaks)
-    if not {"flux_deboosted", "reliability"} <= set(table.colnames) or (
-        "deboosting" not in table.meta
-    ):
+    has_columns = {"flux_deboosted", "reliability"} <= set(table.colnames)
+    if not (has_columns and "deboosting" in table.meta):
         table = deboost(table)
     record = table.meta["deboosting"]
     if reason := record.get("not_deboosted"):
@@ -105,7 +105,7 @@ def number_counts(
     width = in_bins / np.exp(prior.log_density(middles))
     per_source = 1 / np.where(area > 0, area * width, np.nan)
     mean_reliability = n_real / np.where(n_rows > 0, n_rows, np.nan)
-    # The false rows are taken off as a mean, so all the rows' scatter stays.
+    # Only the mean number of false rows is subtracted, so the Poisson error is that of all rows.
     low, high = poisson_conf_interval(n_rows, "frequentist-confidence") - (n_rows - n_real)
     columns = {
         "flux": middles,
@@ -142,7 +142,7 @@ def _with_area_and_depth(peaks: PeakList, region: SearchedPart) -> PeakList:
         meta[key] = meta.get(key) and meta[key] * region.fraction
     if peaks.on_flux:
         # The flux limit is then the same everywhere, but the rows sample the area evenly.
-        levels = (np.arange(len(region.depths)) + 0.5) / len(region.depths)
+        levels = quantile_levels(len(region.depths))
         meta["noise_quantiles"] = np.nanquantile(peaks.noise[region.rows], levels)
     return replace(peaks, meta=meta)
 
@@ -166,15 +166,13 @@ class _Selection:
         least_snr = limit / self._noise if peaks.on_flux else np.full(len(self._noise), limit)
         self._least_flux = self._noise * np.maximum(at_true_position(least_snr), FAINTEST_SNR)
         trials = np.geomspace(self._noise[0] / 10, 10 * limit * max(self._noise[-1], 1), 2000)
-        self.half_complete = float(
-            np.interp(_LEAST_COMPLETENESS, self._completeness(trials), trials)
-        )
+        completeness = self._completeness(trials)
+        self.half_complete = float(np.interp(_LEAST_COMPLETENESS, completeness, trials))
 
     def _completeness(self, flux: NDArray) -> NDArray:
         true = stabilised(flux[..., None], self._noise, self._relative_error)
-        passing = ndtr(true - stabilised(self._least_flux, self._noise, self._relative_error)).mean(
-            axis=-1
-        )
+        least = stabilised(self._least_flux, self._noise, self._relative_error)
+        passing = ndtr(true - least).mean(axis=-1)
         # A source with a brighter one in its resolution element has no row of its own.
         return passing * np.exp(-self._resolution_element * self._prior.above(flux))
 
@@ -189,11 +187,11 @@ class _Selection:
         """Return how many true rows for each sr have their deboosted flux in each bin."""
         below = np.zeros(len(edges))
         for noise, least in zip(self._noise, self._least_flux, strict=True):
-            # What the filter's noise holds beyond the flux's blurs the threshold.
+            # The part of the filter's noise that the flux does not share blurs the threshold.
             blur = noise * np.sqrt(1 - self._precision**2)
-            flux = np.geomspace(
-                max(least - 3 * blur, least / 3), 3 * max(edges[-1], least, 10 * noise), 400
-            )
+            lowest = max(least - 3 * blur, least / 3)
+            highest = 3 * max(edges[-1], least, 10 * noise)
+            flux = np.geomspace(lowest, highest, 400)
             same = np.ones(len(flux))
             percentiles, evidence = posterior(
                 flux,
@@ -221,11 +219,11 @@ def _flux_of_unit_snr(peaks: PeakList, prior: DifferentialCounts) -> NDArray:
     own = bright.flux / bright.snr
     power = 0 if peaks.on_flux else prior.slope(5 * np.median(own)) - 1
     if len(own) >= _ENOUGH_ROWS and not peaks.on_flux:
-        levels = (np.arange(len(quantiles)) + 0.5) / len(quantiles)
-        # A few rows in much deeper noise must not speak for most of the sources.
+        levels = quantile_levels(len(quantiles))
+        # The weights are capped, so that a few rows in much higher noise do not dominate.
         weights = np.minimum(own, 3 * np.median(own)) ** power
         return np.quantile(own, levels, weights=weights, method="inverted_cdf")
-    # The search's own quantiles have no colours, and the rows tell only their scale.
+    # Otherwise the search's quantiles, which ignore the sources' colours, are scaled to the rows.
     listed = quantiles**-power
     median = np.interp(0.5, (np.cumsum(listed) - listed / 2) / listed.sum(), quantiles)
     return quantiles * np.median(own) / median

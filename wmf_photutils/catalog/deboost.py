@@ -91,9 +91,9 @@ def deboost(table: Table, counts: float | Table | None = None) -> QTable:
 
 
 def _true_fluxes(peaks: PeakList, prior: DifferentialCounts) -> NDArray:
-    # Fitting a position adds 4 to (S/N)² through the noise, and takes 2 from the source. A flux
-    # that is more precise than the filter shares only a part of that noise. Only a subtracted
-    # source has its position fitted with all the bands.
+    # At a fitted position the noise is higher, by 2 in (S/N)² for each coordinate, and the source
+    # is off centre, which takes 1 for each. A flux that is more precise than the filter shares only
+    # a part of that noise. Only a subtracted source has its position fitted with all the bands.
     shared = (peaks.noise * peaks.snr / peaks.flux) ** 2
     added = np.where(peaks.snr > SUBTRACTION_SNR, 2 * shared, 4 * shared - 2) * (not peaks.forced)
     flux = peaks.flux * np.sqrt(np.maximum(1 - added / np.maximum(peaks.snr**2, 2), 0))

@@ -11,10 +11,10 @@ from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
 from ..detection.flags import SourceFlags
+from ..detection.thresholds import FLUX_THRESHOLDS
 from ..errors import InputError
 from ..tables.columns import numbers, texts
 
-_FLUX_THRESHOLDS = {"min_flux", "percentile", "clipped_sigma"}
 _GALACTIC = SourceFlags.GALACTIC_PLANE | SourceFlags.FOREGROUND
 _FEWEST_TO_SHOW_A_CUT, _CUT_CHANCE = 5, 1e-3
 #: The kind of all the rows of a list whose filter tells no kinds apart.
@@ -70,9 +70,8 @@ class PeakList:
         usable = np.where((snr > 0) & (flux > 0) & (error > 0), 1, np.nan)
         noise = np.minimum(flux * usable / snr, error)
         relative_error = np.sqrt(error**2 - noise**2) / flux
-        by_kind = "kind" in table.colnames and any(
-            one["kind"] for one in table.meta.get("bank", [])
-        )
+        bank = table.meta.get("bank", [])
+        by_kind = "kind" in table.colnames and any(one["kind"] for one in bank)
         kind = np.array(texts(table, "kind") if by_kind else [ALL] * len(table), str)
         flags = numbers(table, "flags") if "flags" in table.colnames else np.zeros(len(snr))
         galactic = np.nan_to_num(flags).astype(int) & _GALACTIC.value > 0
@@ -107,7 +106,7 @@ class PeakList:
     @property
     def on_flux(self) -> bool:
         """Whether the list is cut in flux, and not in S/N."""
-        return bool(_FLUX_THRESHOLDS & set(self.settings))
+        return bool(FLUX_THRESHOLDS & set(self.settings))
 
     @property
     def area(self) -> float | None:
@@ -117,7 +116,7 @@ class PeakList:
 
     @property
     def resolution_element(self) -> float:
-        """The solid angle for each noise peak, a resolution element, in sr; 0 if unknown."""
+        """The searched solid angle per noise peak, in sr; 0 if unknown."""
         peaks = self.meta.get("noise_peaks")
         return self.area / peaks if self.area and peaks else 0.0
 

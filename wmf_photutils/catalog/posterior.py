@@ -14,7 +14,7 @@ FAINTEST_SNR = 1.0
 _PERCENTILES = (0.16, 0.5, 0.84)
 # The posterior is summed over this many steps, from so many errors below to above the peak.
 _STEPS, _BELOW, _ABOVE = 120, 8, 5
-# Gauss–Hermite's rule for the noise on a pair's summed flux.
+# The three-point Gauss–Hermite rule, for the noise on a pair's summed flux.
 _NOISE_NODES, _NOISE_WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 2 / 3, 1 / 6)
 _BLEND_STEPS, _ROWS_AT_ONCE = 24, 4096
 
@@ -72,7 +72,7 @@ def at_true_position(snr: NDArray) -> NDArray:
 def stabilised(flux: NDArray, noise: NDArray, relative_error: NDArray | float) -> NDArray:
     """Return t = asinh(κS/σ)/κ, which has unit error if that of S is √(σ² + κ²S²).
 
-    So a flux is Gaussian where the noise σ leads, and log-normal where the relative error κ does.
+    So a flux is Gaussian where the noise σ dominates, and log-normal where κ does.
     """
     relative_error = np.maximum(relative_error, 1e-9)
     return np.arcsinh(relative_error * flux / noise) / relative_error
@@ -106,20 +106,17 @@ def _posterior(
     noise: NDArray,
     relative_error: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    measured, floor = (
-        stabilised(flux, noise, relative_error),
-        stabilised(FAINTEST_SNR * noise, noise, relative_error),
-    )
+    measured = stabilised(flux, noise, relative_error)
+    floor = stabilised(FAINTEST_SNR * noise, noise, relative_error)
     first = np.maximum(measured - _BELOW, floor)
     step = (np.maximum(measured, floor) + _ABOVE - first) / _STEPS
     middles = first + step * (np.arange(_STEPS) + 0.5)
     true = noise * np.sinh(relative_error * middles) / relative_error
 
-    # Fainter neighbours are part of the noise. One that is not would add its flux to the row's.
+    # Neighbours below `SUBTRACTION_SNR` are part of the noise. Brighter ones blend with the row.
     apart = SUBTRACTION_SNR * noise
-    log_alone = (
-        -resolution_element * counts.above(np.minimum(true, apart)) if resolution_element else 0
-    )
+    n_brighter = counts.above(np.minimum(true, apart)) if resolution_element else 0
+    log_alone = -resolution_element * n_brighter
     log_likelihood = -((measured - middles) ** 2) / 2 - np.log(2 * np.pi) / 2
     # dS/dt of the true flux, over that of the measured one.
     stretch = np.hypot(noise, relative_error * true) / np.hypot(noise, relative_error * flux)
@@ -160,12 +157,10 @@ def _blends(
     fainter = least * np.exp(span * (np.arange(_BLEND_STEPS) + 0.5) / _BLEND_STEPS)
     brighter = np.maximum(flux - fainter, least)
     n_neighbours = resolution_element * counts.above(least)
-    pairs = (
-        resolution_element * fainter * span / _BLEND_STEPS * -np.expm1(-n_neighbours) / n_neighbours
-    )
-    return brighter, counts.log_density(brighter) + counts.log_density(fainter) + np.log(
-        pairs + 1e-300
-    )
+    step = resolution_element * fainter * span / _BLEND_STEPS
+    pairs = step * -np.expm1(-n_neighbours) / n_neighbours
+    log_densities = counts.log_density(brighter) + counts.log_density(fainter)
+    return brighter, log_densities + np.log(pairs + 1e-300)
 
 
 def log_peak_density(snr: NDArray, slope: float) -> NDArray:

@@ -21,7 +21,7 @@ FEWEST_SOURCES = 20
 #: A source above this S/N is secure, since noise makes few such peaks.
 SECURE_SNR = 5.0
 _SLOPE_BOUNDS = (1.2, 4.5)
-# The slope is that of this range in S/N above the faintest secure source, where boosting matters.
+# The slope is fitted up to this many times the least secure S/N, where boosting matters.
 _SNR_RANGE = 30
 
 

@@ -13,6 +13,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
+from ..detection.record import quantile_levels
 from ..detection.result import Detection
 from ..errors import InputError, option
 from ..frames import parse_frame
@@ -93,8 +94,7 @@ def region_of(
             f"{option('min_latitude')} and {option('mask')} leave no sources to count; leave out "
             "less (in a mask file, 1 keeps a pixel)"
         )
-    count = len(sources.meta["noise_quantiles"])
-    levels = (np.arange(count) + 0.5) / count
+    levels = quantile_levels(len(sources.meta["noise_quantiles"]))
     depths = np.quantile(values[pixels], levels, weights=kept, method="inverted_cdf")
     return SearchedPart(rows, float(kept.sum() / areas.sum()), depths)
 

@@ -20,7 +20,7 @@ from .prior import DEFAULT_SLOPE, SECURE_SNR
 
 # The number that Gaussian noise would give weighs as much as this many negative peaks.
 _THEORY_WEIGHT = 2
-# With fewer negative peaks, seen or expected, the record says that the result rests on that number.
+# With fewer negative peaks, seen or expected, the record says that Gaussian noise is assumed.
 _FEWEST_NEGATIVE = 5
 # Foregrounds and artefacts give deeper peaks than Gaussian noise. Their density falls as this power
 # of S/N, as it does for Student's t with four degrees of freedom.
@@ -35,7 +35,7 @@ Shape = Callable[[NDArray], NDArray]
 def reliabilities(peaks: PeakList, slopes: dict[str, float]) -> tuple[NDArray, dict[str, Any]]:
     """Return each row's reliability, and a record. `slopes` are those of each kind's counts.
 
-    A row that no real source fits is no more reliable than its ``fit_prob``, over that of the flag.
+    Where ``fit_prob`` is below the limit of ``POOR_FIT``, the reliability falls in proportion.
     """
     meta, snr = peaks.meta, peaks.snr
     if "expected_false" not in meta:
@@ -102,9 +102,8 @@ def _confusion_fraction(number: float, slope: float, n_peaks: float | None) -> f
     if not n_peaks:
         return 0.0
     snr = np.linspace(FAINTEST_SNR, SUBTRACTION_SNR, 30)
-    return float(
-        min(number * np.trapezoid(snr ** (2 - slope), snr) / (2 * np.sqrt(3) * n_peaks), 0.5)
-    )
+    fraction = number * np.trapezoid(snr ** (2 - slope), snr) / (2 * np.sqrt(3) * n_peaks)
+    return float(min(fraction, 0.5))
 
 
 def _gaussian(snr: NDArray) -> NDArray:

@@ -50,20 +50,10 @@ def add_search_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the sources' flux density; several, with spaces between, make a bank",
     )
     add("--spectrum", metavar="FILE", help="a table of the sources' spectrum, or dust or sz")
-    add(
-        "--source-fwhm",
-        type=float,
-        nargs="+",
-        metavar="ARCMIN",
-        help="seek Gaussians this wide",
-    )
+    add("--source-fwhm", type=float, nargs="+", metavar="ARCMIN", help="seek Gaussians this wide")
     add("--theta500", type=float, nargs="+", metavar="ARCMIN", help="seek clusters of these sizes")
     add("--with-clusters", action="store_true", help="with --filter auto: list clusters too")
-    add(
-        "--keep-broad",
-        action="store_true",
-        help="also list the peaks that are too broad for points",
-    )
+    add("--keep-broad", action="store_true", help="also list peaks that are too broad for points")
     add(
         "--correct-beam",
         action=argparse.BooleanOptionalAction,

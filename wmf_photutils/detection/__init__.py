@@ -1,1 +1,1 @@
-"""The photutils finders: filter, peaks, subtraction and the source table."""
+"""The photutils finders, their settings and the source table."""

@@ -35,21 +35,20 @@ def checked_settings(name: str, given: Mapping[str, Any]) -> Settings:
     reference, xycoords = given["reference_frequency"], given["xycoords"]
     if given["correct_beam"] not in (None, True, False):
         raise InputError(f"correct_beam must be True, False or None, got {given['correct_beam']!r}")
+    if reference is not None:
+        reference = positive(reference, u.GHz, "reference_frequency")
+    suppress = given["suppress"] or {}
     settings = Settings(
         name,
         Threshold.choose(**{kind: given[kind] for kind in THRESHOLD_ARGUMENTS}),
         spectra=_bank(given["spectral_index"], given["spectrum"]),
         any_spectrum=given["spectral_index"] is None and given["spectrum"] is None,
         profiles=_profiles(given["profile"]),
-        reference_frequency=None
-        if reference is None
-        else positive(reference, u.GHz, "reference_frequency"),
+        reference_frequency=reference,
         per_scale=not fixed and given["per_scale"] is not False,
         covariance=_by_frequency(given["covariance"], given["frequencies"]),
         null=tuple(as_spectrum(item) for item in _listed(given["null"])),
-        suppress=tuple(
-            (as_spectrum(key), float(f)) for key, f in (given["suppress"] or {}).items()
-        ),
+        suppress=tuple((as_spectrum(key), float(factor)) for key, factor in suppress.items()),
         xycoords=None if xycoords is None else np.asarray(xycoords, float),
         correct_beam=None if given["correct_beam"] is None else bool(given["correct_beam"]),
         **{key: given[key] for key in _AS_GIVEN},
@@ -61,9 +60,8 @@ def checked_settings(name: str, given: Mapping[str, Any]) -> Settings:
         )
     _check_noise(settings)
     _check_shared_options(settings)
-    if settings.with_clusters and (
-        name != "auto" or settings.profiles or not settings.any_spectrum
-    ):
+    seeks_anything = name == "auto" and settings.any_spectrum and not settings.profiles
+    if settings.with_clusters and not seeks_anything:
         raise InputError(
             f"{option('with_clusters')} lists every kind of source, so it needs the automatic "
             "filter, with no spectrum or profile"

@@ -21,7 +21,7 @@ def _with_parameters(finder: _Finder) -> _Finder:
 
 @_with_parameters
 class WMFStarFinder(FilterFinderBase):
-    """The weighted matched filter: the quietest combination that cancels the CMB, filtered.
+    """The weighted matched filter: the least noisy combination that cancels the CMB, filtered.
 
     It needs no model of the CMB.
 

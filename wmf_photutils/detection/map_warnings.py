@@ -16,9 +16,9 @@ Record = Mapping[str, Any]
 _PLAINLY_WRONG = 1.4
 # Of a band that is wrong, only ratios that are further from 1 than this are worth naming.
 _NOTABLE = 0.03
-# A map that lacks the multipoles up to this many over its beam's FWHM has been matched-filtered.
-_LOST_MOST = 0.8
-# Few clusters have a θ500 of more than this many FWHM, so a field that measures those is no stamp.
+# A map that lacks the multipoles below 0.8 / FWHM is taken to have been matched-filtered.
+_MATCHED_FILTER_CUT = 0.8
+# Few clusters have a θ500 of more than this many FWHM, so a field that measures those is not small.
 _USUAL_CLUSTERS = 4
 
 
@@ -76,7 +76,7 @@ def _about_filtering(record: Record, stack: Stack) -> Iterator[str]:
             f"filtered, state it with {as_written('with_filtering', flags)}"
         )
     sharpest = min(band.beam.fwhm for band in stack.bands).to_value("rad")
-    if (record["lowest_multipole"] or 0) * sharpest > _LOST_MOST:
+    if (record["lowest_multipole"] or 0) * sharpest > _MATCHED_FILTER_CUT:
         yield (
             "the maps have almost no power on large scales, as if they were already "
             "matched-filtered. Their fluxes are then wrong; search the unfiltered maps"

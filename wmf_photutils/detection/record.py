@@ -27,8 +27,8 @@ from .targets import KINDS
 #: Named arrays, which a checkpoint can store.
 Summary = dict[str, NDArray]
 
-# The middles of twenty equal fractions of the area.
-_QUANTILES = (np.arange(20) + 0.5) / 20
+# The noise is recorded for this many equal parts of the area.
+_N_QUANTILES = 20
 # Negative peaks are counted in bins of S/N; the last bin holds all the deeper ones.
 _SNR_STEP, _DEEPEST = 0.1, 10
 # A tile keeps this many sources for the survey's check of the beam.
@@ -162,11 +162,16 @@ def check_maps(maps: Stack) -> dict[str, Any]:
     return beam.record() | _filtering_record(summaries)
 
 
+def quantile_levels(count: int) -> NDArray:
+    """Return the middles of `count` equal parts of the range from 0 to 1."""
+    return (np.arange(count) + 0.5) / count
+
+
 def search_summary(search: FieldSearch, noise: NDArray, area: float) -> Summary:
     """Return what `search_record` needs of a solid angle, whose flux errors `noise` samples."""
     return {
         "area": np.array(area),
-        "noise": np.quantile(noise, _QUANTILES),
+        "noise": np.quantile(noise, quantile_levels(_N_QUANTILES)),
         "templates": search.result.origin,
         "false_shares": search.false_fractions,
     }
@@ -181,14 +186,13 @@ def search_record(
     """
     areas = np.array([one["area"] for one in summaries])
     noise = np.concatenate([one["noise"] for one in summaries])
-    weights = np.repeat(areas, len(_QUANTILES))
+    weights = np.repeat(areas, _N_QUANTILES)
+    levels = quantile_levels(_N_QUANTILES)
+    quantiles = np.quantile(noise, levels, weights=weights, method="inverted_cdf")
     bins = np.floor(np.minimum(negative["snr"], _DEEPEST) / _SNR_STEP + 1e-9).astype(int)
     record: dict[str, Any] = {
         "area_deg2": float((areas.sum() * u.sr).to_value(u.deg**2)),
-        "noise_quantiles": [
-            float(f"{value:.5g}")
-            for value in np.quantile(noise, _QUANTILES, weights=weights, method="inverted_cdf")
-        ],
+        "noise_quantiles": [float(f"{value:.5g}") for value in quantiles],
         "negative_snr": {"step": _SNR_STEP, "counts": np.bincount(bins).tolist()},
     }
     if all("false_shares" in one for one in summaries):

@@ -83,9 +83,8 @@ class Detection:
         negative = {"snr": -peaks["snr"], "kind": search.kinds[search.peaks.templates]}
         negative = {name: values[peaks["negative"]] for name, values in negative.items()}
         meta |= search_record([summary], self.maps, settings, negative)
-        response_error = self._checked.relative_flux_error(
-            [slope_summary(search)] if len(rows) else []
-        )
+        slopes = [slope_summary(search)] if len(rows) else []
+        response_error = self._checked.relative_flux_error(slopes)
         return measured_table(columns, where, self.maps, settings, meta, response_error)
 
     @cached_property
@@ -120,9 +119,8 @@ class Detection:
     @cached_property
     def filtered(self) -> CCDData:
         """The flux of a source centred on each pixel; for a bank, under its best spectrum."""
-        return self._image(
-            self._search.result.filtered_image(self._search.leading), flux_unit(self.maps)
-        )
+        values = self._search.result.filtered_image(self._search.leading)
+        return self._image(values, flux_unit(self.maps))
 
     @cached_property
     def noise(self) -> CCDData:

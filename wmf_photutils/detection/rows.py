@@ -35,28 +35,27 @@ def peak_columns(search: FieldSearch, found: PeakMeasurements) -> Columns:
     if is_point[search.listed].any():
         columns |= _only(is_point[found.templates], _sizes(found, field.pixel))
     if not is_point[search.listed].all():
-        columns = _at_fitted_size(
-            columns, _template_sizes(search, found), found, ~is_point[found.templates]
-        )
-    judged = columns["flux"] if search.settings.threshold.kind == "min_flux" else found.flux
-    passes = search.passes(judged, found.snr)
-    broad = search.passes(judged, found.point_snr) & ~passes & found.resolved
+        sizes = _template_sizes(search, found)
+        columns = _at_fitted_size(columns, sizes, found, ~is_point[found.templates])
+    # The paper's thresholds cut the filter's own flux, and min_flux cuts the table's.
+    flux = columns["flux"] if search.settings.threshold.kind == "min_flux" else found.flux
+    passes = search.passes(flux, found.snr)
+    broad = search.passes(flux, found.point_snr) & ~passes & found.resolved
     if search.settings.keep_broad:
         passes, broad = passes | broad, broad & False
     pixels = field.to_map(found.positions)
+    position_err = np.hypot(found.position_err * field.pixel, search.maps.window.position_error)
     columns |= {
         "x_centroid": pixels[:, 0],
         "y_centroid": pixels[:, 1],
-        "position_err": np.hypot(
-            found.position_err * field.pixel, search.maps.window.position_error
-        ),
+        "position_err": position_err,
         "snr": found.snr,
         "spectral_index": _filter_indices(targets)[found.templates],
         "false_alarm_prob": search.statistics.false_alarm_prob(np.abs(found.snr)),
         "flags": columns["flags"] | _flags(search, found, passes),
         "passes": passes,
         "broad": broad,
-        "negative": search.passes(-judged, -found.snr) & (found.snr < 0),
+        "negative": search.passes(-flux, -found.snr) & (found.snr < 0),
     }
     band = search.maps.bands[0]
     if search.kinds.any() and (band.frequency is not None or band.is_compton_y):
@@ -65,17 +64,13 @@ def peak_columns(search: FieldSearch, found: PeakMeasurements) -> Columns:
 
 
 def _filter_indices(targets: Sequence[Target]) -> NDArray:
-    """Return each template's power-law index. One that stands for its whole kind tells none."""
-    kinds = [target.kind for target in targets]
-    return np.array(
-        [
-            one.spectrum.index
-            if isinstance(one.spectrum, PowerLaw)
-            and not (one.optional and kinds.count(one.kind) == 1)
-            else np.nan
-            for one in targets
-        ]
-    )
+    """Return each template's power-law index, or NaN for the only template of a whole kind."""
+    kinds, indices = [target.kind for target in targets], np.full(len(targets), np.nan)
+    for number, target in enumerate(targets):
+        stands_for_kind = target.optional and kinds.count(target.kind) == 1
+        if isinstance(target.spectrum, PowerLaw) and not stands_for_kind:
+            indices[number] = target.spectrum.index
+    return indices
 
 
 def _only(rows: NDArray, columns: Columns) -> Columns:
@@ -90,7 +85,7 @@ def _at_fitted_size(
     columns = fluxes | {"flags": fluxes["flags"] | sizes.pop("flags") * rows}
     if "size_factor" in sizes:
         factor, factor_err = sizes.pop("size_factor"), sizes.pop("size_factor_err")
-        # The scatter among the templates gives way to the uncertainty of the size.
+        # The uncertainty of the size replaces the scatter among the templates.
         others = np.maximum(
             fluxes["flux_err"] ** 2 - found.errors.spectrum**2, found.errors.statistical**2
         )
@@ -132,12 +127,11 @@ def _sizes(found: PeakMeasurements, pixel: float) -> Columns:
         return gaussian_sigma_to_fwhm * pixel * np.sqrt(np.maximum(variance, 0))
 
     resolved = np.where(found.resolved, 1, np.nan)
+    error = (fwhm(found.size + found.size_err) - fwhm(found.size - found.size_err)) / 2
     limit = fwhm(np.maximum(found.size, 0) + _LIMIT_SIGMAS * found.size_err)
     return {
         "size": fwhm(found.size) * resolved,
-        "size_err": (fwhm(found.size + found.size_err) - fwhm(found.size - found.size_err))
-        / 2
-        * resolved,
+        "size_err": error * resolved,
         "size_limit": np.where(found.resolved, np.nan, limit),
     }
 

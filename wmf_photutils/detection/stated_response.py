@@ -12,10 +12,11 @@ from ..filters.response import LEAST_TRANSFER, Response, Transfer
 from ..instruments.beams import Beam, beam_axes
 from ..instruments.filtering import Filtering
 from ..maps.flat import MapStack
-from ..maps.grids.geometry import central_metric, north_east, pixel_side
+from ..maps.grids.geometry import central_metric, map_middle, north_east, pixel_side
 from ..maps.grids.window import SamplingWindow
 
-# A mode has its full weight where a stated transfer function is this much above the least.
+# A mode's weight rises from 0, where a stated transfer function is `LEAST_TRANSFER`, to 1, where it
+# is this much higher.
 _WEAKENED = 0.25
 
 
@@ -82,8 +83,7 @@ def _stated_transfers(stack: MapStack) -> list[Transfer | None]:
 
 def to_east_north(stack: MapStack) -> NDArray:
     """Return the rotation from the axes of a field's grid to east and north, in its middle."""
-    middle = (np.array([stack.shape[::-1]]) - 1) / 2
-    return north_east(stack, middle)[0] @ np.linalg.inv(central_metric(stack))
+    return north_east(stack, map_middle(stack.shape))[0] @ np.linalg.inv(central_metric(stack))
 
 
 def _ellipse(beam: Beam, stack: MapStack) -> NDArray:

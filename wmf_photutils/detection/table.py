@@ -9,9 +9,10 @@ from astropy.table import QTable
 from astropy.utils.masked import Masked
 from numpy.typing import NDArray
 
+from ..frames import frame_of
 from ..instruments.bands import widest_fwhm
 from ..maps.flat import MapStack
-from ..maps.grids.geometry import frame_name, pixel_side
+from ..maps.grids.geometry import pixel_side
 from ..maps.stacks import Stack, is_calibrated
 from ..tables.column_definitions import DETECTION_COLUMNS, describe_columns
 from ..tables.result_table import ResultTable
@@ -105,7 +106,7 @@ def stack_meta(stack: Stack) -> dict[str, Any]:
     return meta | {
         "fwhm_arcmin": meta["fwhm_arcmin"] if stack.angular else None,
         "fwhm_pixels": float(fwhm.to_value(u.rad) / pixel_side(stack)),
-        "frame": None if stack.wcs is None else frame_name(stack.wcs),
+        "frame": None if stack.wcs is None else frame_of(stack.wcs).name,
         "shape": list(stack.shape),
         "wcs": None if stack.wcs is None else dict(stack.wcs.to_header()),
     }

@@ -15,23 +15,24 @@ from ..instruments.spectra import ModifiedBlackBody, PowerLaw, Spectrum, Thermal
 
 #: The kinds of source, in the order of their codes in a survey's tiles.
 KINDS = ("", "radio", "dusty", "cluster")
-#: Below this, dusty galaxies are too faint for any survey.
+#: Below this frequency, dusty galaxies are too faint for any survey.
 DUST_SHOWS_GHZ = 130
-# Clusters are negative below this.
+# The thermal Sunyaev-Zel'dovich effect is negative below this frequency.
 _SZ_NULL_GHZ = 217
-# GHz. Above this nearly all sources are dusty, and a redshifted one has a radio source's index.
-_DUST_LEADS = 300
+#: Above this nearly all sources are dusty, and a redshifted one has a radio source's index.
+DUST_DOMINATES_GHZ = 300
 # Bright radio sources are flat up to this frequency (Planck Collaboration 2011, A&A 536, A13), and
 # have about the index of optically thin synchrotron above it (Gralla et al. 2020, ApJ 893, 104).
 _BREAK_GHZ, _STEEPENED = 70.0, -0.7
 _RADIO = tuple(PowerLaw(index) for index in (-1.2, -0.9, -0.6, -0.3, 0.0, 0.3, 0.6))
 # The coldest stands for a redshifted galaxy.
 _DUSTY = tuple(ModifiedBlackBody(1.7, kelvin * u.K) for kelvin in (10, 14, 20, 35))
-#: The fractions of four breadths in which spectra leave the typical one: a uniform population, the
-#: usual scatter of flat-spectrum sources, peaked or variable or redshifted ones, and any at all.
+#: Real spectra scatter about the typical one as a mixture of four Gaussians, from narrow to broad.
+#: These are their weights: a uniform population, the usual flat-spectrum sources, peaked, variable
+#: or redshifted ones, and any spectrum at all.
 BREADTH_FRACTIONS = np.array([0.15, 0.65, 0.19, 0.01])
-# For each, the scatter of the index, of its change for each e-fold in frequency, of the break, of
-# the rise where dust takes over, and of each band alone.
+# For each Gaussian, the rms of: the index; its change for each e-fold in frequency; its change at
+# `_BREAK_GHZ`; its change at `DUST_SHOWS_GHZ`; and ln S in each band alone.
 _SCATTERS = np.array(
     [
         [0.15, 0.04, 0.15, 0.0, 0.02],
@@ -42,6 +43,7 @@ _SCATTERS = np.array(
 )
 # θ500 in FWHM of the middle band's beam. Neighbouring sizes correlate by about 0.99.
 _CLUSTER_SIZES = 0.5 * 1.55 ** np.arange(8)
+# The largest ratio of neighbouring sizes in a user's bank, before sizes are added between them.
 _WIDEST_STEP = 1.45
 
 
@@ -87,7 +89,7 @@ def point_kinds(bands: Sequence[Band]) -> list[str]:
     """Return the kinds of point source that the bands can see, the commonest first."""
     if not bands[-1].ghz > DUST_SHOWS_GHZ:
         return ["radio"]
-    return ["dusty"] if bands[0].ghz > _DUST_LEADS else ["radio", "dusty"][: len(bands)]
+    return ["dusty"] if bands[0].ghz > DUST_DOMINATES_GHZ else ["radio", "dusty"][: len(bands)]
 
 
 def typical_spectrum(kind: str, bands: Sequence[Band]) -> Spectrum:
@@ -98,7 +100,7 @@ def typical_spectrum(kind: str, bands: Sequence[Band]) -> Spectrum:
 
 
 def spectral_departures(bands: Sequence[Band], reference_ghz: float) -> NDArray:
-    """Return the rms departures of ln S from the typical spectrum, (breadth, band, component).
+    """Return the rms departures of ln S from the typical spectrum, (Gaussian, band, component).
 
     The components are those of `_SCATTERS`, and none changes the flux at the reference frequency.
     """

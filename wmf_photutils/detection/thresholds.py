@@ -20,6 +20,8 @@ THRESHOLD_ARGUMENTS = (
     "fdr",
     "min_flux",
 )
+#: Those that cut on flux, and not on S/N.
+FLUX_THRESHOLDS = frozenset({"percentile", "clipped_sigma", "min_flux"})
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Threshold:
     @property
     def on_flux(self) -> bool:
         """Whether this cuts on flux, as the paper's two thresholds do, and not on S/N."""
-        return self.kind in ("percentile", "clipped_sigma", "min_flux")
+        return self.kind in FLUX_THRESHOLDS
 
     def flux_level(self, filtered: NDArray) -> float:
         """Return the level of one of the paper's thresholds among the filtered map's values."""

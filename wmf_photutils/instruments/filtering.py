@@ -86,9 +86,8 @@ class Filtering:
     def passed(self, along_x: NDArray, along_y: NDArray, ell: NDArray) -> NDArray:
         """Return `transfer_at`, and 0 in the modes that were cut."""
         along_scan = along_x * np.cos(self.scan_angle) + along_y * np.sin(self.scan_angle)
-        kept = (
-            (ell >= self.ell_min) & (ell <= self.ell_max) & (abs(along_scan) >= self.scan_high_pass)
-        )
+        kept = (ell >= self.ell_min) & (ell <= self.ell_max)
+        kept = kept & (abs(along_scan) >= self.scan_high_pass)
         return self.transfer_at(along_x, along_y, ell) * kept
 
     def warn_if_table_is_short(self, beams: Sequence[Beam], highest: float) -> None:
@@ -144,11 +143,8 @@ class Filtering:
 
 
 def _multipole(name: str, value: Any) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float | np.number)
-        or not 0 <= value < np.inf
-    ):
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (is_number and 0 <= value < np.inf):
         raise InputError(
             f"{option(name)} must be a multipole, a plain positive number; got {value!r}"
         )
@@ -175,11 +171,9 @@ def _checked_transfer(
             values = np.hstack([values, opposite])
         steps = tuple((2 * np.pi / (sides * [nx, ny])).tolist())
     if not (values.shape == (pixels and pixels[0]) or (values.ndim == 1 and len(values) > 2)):
-        flat = (
-            f", or be an array of the maps' shape {pixels[0]} as numpy.fft.fft2 orders it"
-            if pixels
-            else ""
-        )
+        flat = ""
+        if pixels:
+            flat = f", or be an array of the maps' shape {pixels[0]} as numpy.fft.fft2 orders it"
         raise InputError(
             f"{name} has the shape {values.shape}; it must list the amplitude that passed at ell = "
             f"0, 1, 2, ...{flat}"

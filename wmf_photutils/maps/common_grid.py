@@ -122,17 +122,12 @@ def healpix_maps(band_maps: list[BandMap]) -> dict[str, Any]:
     best = [grids[i] for i in _coarsest_useful(band_maps, [1 / grid.nside for grid in grids])]
     frame = mode(at_j2000(grid.frame) for grid in grids)
     target = HealpixGrid(best[0].nside, mode(grid.nested for grid in best), frame)
-    pixel_window = all(band_map.layer.has_pixel_window for band_map in band_maps)
-    if not pixel_window and any(
-        band_map.layer.has_pixel_window or grid != target
-        for band_map, grid in zip(band_maps, grids, strict=True)
-    ):
-        label = next(
-            band_map.layer.label for band_map in band_maps if not band_map.layer.has_pixel_window
-        )
+    point_sampled = [one.layer.label for one in band_maps if not one.layer.has_pixel_window]
+    alike = len(point_sampled) == len(band_maps) and all(grid == target for grid in grids)
+    if point_sampled and not alike:
         raise InputError(
-            f"{label}: it was written from a stack with pixel_window=False; read it only with "
-            "other such maps on the same grid"
+            f"{point_sampled[0]}: it was written from a stack with pixel_window=False; read it "
+            "only with other such maps on the same grid"
         )
     data, variance = allocate([band_map.layer for band_map in band_maps], (12 * target.nside**2,))
     for i, (band_map, grid) in enumerate(zip(band_maps, grids, strict=True)):
@@ -147,7 +142,7 @@ def healpix_maps(band_maps: list[BandMap]) -> dict[str, Any]:
         "variance": variance,
         "frame": frame,
         "nested": target.nested,
-        "pixel_window": pixel_window,
+        "pixel_window": not point_sampled,
     }
 
 

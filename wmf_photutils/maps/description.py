@@ -134,9 +134,8 @@ def _window(
     if own_window(layer, given, metadata) != SamplingWindow():
         source = "header"
         if given.parent_nside:
-            source = (
-                f"{parent_source}: Nside {given.parent_nside}, {given.interpolation or 'bilinear'}"
-            )
+            interpolation = given.interpolation or "bilinear"
+            source = f"{parent_source}: Nside {given.parent_nside}, {interpolation}"
         remedy = f"; leave out {option('pixel_window')}" if pixel_window else ""
         return Fact("added to the beam", source + remedy)
     if pixel_window:

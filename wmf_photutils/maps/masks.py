@@ -42,9 +42,9 @@ def band_masks(mask: Any, stack: Any) -> NDArray:
 
 def _array_mask(mask: Any, shape: tuple[int, ...]) -> NDArray:
     holds_array = hasattr(mask, "wcs") or isinstance(mask, fits.PrimaryHDU | fits.ImageHDU)
-    values, _, hidden = unwrap(
-        mask.data if holds_array and not isinstance(mask, np.ndarray) else mask
-    )
+    if holds_array and not isinstance(mask, np.ndarray):
+        mask = mask.data
+    values, _, hidden = unwrap(mask)
     if values.shape not in (shape[1:], shape):
         raise InputError(
             f"the mask has shape {values.shape}, and must be a boolean array of shape {shape[1:]}"

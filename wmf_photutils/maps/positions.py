@@ -48,7 +48,7 @@ def locate(stack: MapStack | HealpixStack, positions: Any) -> NDArray:
     source_of = connected_components(links, directed=False)[1]
     sums = np.column_stack([np.bincount(source_of, axis) for axis in distinct.T])
     merged = (sums / np.bincount(source_of)[:, None])[source_of]
-    # A finely sampled line is a chain of near pairs, but no one source.
+    # Positions along a finely sampled line form a chain of near pairs, but are not one source.
     moved = np.linalg.norm(merged - distinct, axis=1)
     chained = np.isin(source_of, source_of[moved > reach])
     located[usable] = np.where(chained[:, None], distinct, merged)[row_of.ravel()]
@@ -60,6 +60,11 @@ def repeats(positions: NDArray) -> tuple[NDArray, NDArray]:
     _, first, source_of = np.unique(positions, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return first[order], np.argsort(order)[source_of.ravel()]
+
+
+def missing_as_off_map(positions: NDArray) -> NDArray:
+    """Return positions with NaN replaced by a pixel far off any map, where nothing is measured."""
+    return np.nan_to_num(positions, nan=-1e6)
 
 
 def exact_positions(stack: MapStack | HealpixStack, positions: Any) -> NDArray:

@@ -115,9 +115,7 @@ def stack_band_maps(
     flat = [band_map.layer for band_map in band_maps if not band_map.layer.is_healpix]
     pixel_scale = _pixel_scale(flat, pixel_scale)
     band_maps = [band_maps[i] for i in frequency_order([band_map.band for band_map in band_maps])]
-    inputs = tuple(
-        dict.fromkeys(band_map.layer.path for band_map in band_maps if band_map.layer.path)
-    )
+    inputs = tuple(dict.fromkeys(one.layer.path for one in band_maps if one.layer.path))
     angular = not flat or flat[0].wcs is not None or pixel_scale is not None
     for band_map in () if angular else band_maps:
         if not isinstance(band_map.metadata.beam, BeamInPixels):
@@ -177,10 +175,8 @@ def _convert_units(
         pixel_area = _pixel_area(band_map.layer, pixel_scale) if angular and per_pixel else np.nan
         factor = unit.kelvin(band, beam_area, pixel_area)
         if np.isfinite(factor):
-            band_map.factor, band_map.per_pixel = (
-                factor,
-                per_pixel and band_map.layer.wcs is not None,
-            )
+            band_map.factor = factor
+            band_map.per_pixel = per_pixel and band_map.layer.wcs is not None
             continue
         if may_keep and len(band_maps) == 1 and unit.kind != "Rayleigh-Jeans":
             return unit.unit

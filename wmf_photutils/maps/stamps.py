@@ -16,11 +16,7 @@ from .flat import MapStack
 from .grids.geometry import central_metric, east_and_north, extra_blur, north_east
 from .grids.window import SamplingWindow
 from .healpix import HealpixStack
-from .positions import locate as locate
-from .stacks import (
-    Stack,
-    window_of,
-)
+from .stacks import Stack, window_of
 
 # A profile ends where it has less than this fraction of the flux in each e-fold of the radius.
 _FAINTEST_RING = 2e-4
@@ -111,10 +107,8 @@ def source_profile(beam: Beam, window: SamplingWindow) -> tuple[NDArray, NDArray
     fwhm = beam.fwhm.to_value(u.rad)
     # The rough FWHM of the whole, where a Gaussian's is 2.4 σ. The radii go out to 12 of these.
     width = np.linalg.norm([fwhm, window.pixel, window.along, window.across, 2.4 * window.blur])
-    ell, radius = (
-        np.linspace(0, ELL_TIMES_FWHM / fwhm, 2048),
-        width * np.linspace(0, 12**0.5, 700) ** 2,
-    )
+    ell = np.linspace(0, ELL_TIMES_FWHM / fwhm, 2048)
+    radius = width * np.linspace(0, 12**0.5, 700) ** 2
     ellipse = source_ellipse(beam, window)
     transfer = ellipse.transfer(ell) if ellipse else beam.transfer(ell) * window.transfer(ell)
     profile = radial_profile(ell, transfer, radius)
@@ -148,9 +142,8 @@ def add_sources(stack: Stack, positions: NDArray, integrals: NDArray) -> NDArray
     for values, band, column in zip(data, stack.bands, integrals.T, strict=True):
         added = values if band.filtering is None else np.zeros_like(values)
         flat = added.reshape(-1)
-        for (pixels, image), total in zip(
-            source_images(stack, positions, band.beam), column, strict=True
-        ):
+        images = source_images(stack, positions, band.beam)
+        for (pixels, image), total in zip(images, column, strict=True):
             flat[pixels] += total * image
         if band.filtering is not None:
             values += _filtered(stack, added, band.filtering)

@@ -26,7 +26,7 @@ from ..readers.options import listed, options_per_map
 from ..readers.stokes import GuessedConvention, by_band, convention_of
 from .common_grid import BandMap, own_window
 from .flat import MapStack
-from .grids.geometry import HealpixGrid, unit_vectors
+from .grids.geometry import HealpixGrid, longitude_latitude, unit_vectors
 from .healpix import HealpixStack
 from .reading import names_files
 from .stacking import identify_bands, stack_band_maps
@@ -74,7 +74,7 @@ def read_stokes(
     maps: Any, convention: str | None, angle_frame: str | None, options: Mapping[str, Any]
 ) -> StokesMaps:
     """Return the I, Q and U in files, in objects in memory, or in three stacks."""
-    convention_of({}, convention, healpix=True)
+    convention_of({}, convention, healpix=True)  # refuses a bad one before any file is read
     frame = None if angle_frame is None else healpix_frame(angle_frame, {})
     maps = list(maps) if isinstance(maps, Iterator) else maps
     items = maps if isinstance(maps, list | tuple) else [maps]
@@ -139,9 +139,8 @@ def _axes_of(band_maps: Sequence[BandMap], convention: str | None, frame: str | 
     layer = stokes_u.layer
     for one in (stokes_q, stokes_u):
         for name in ("band", "frame"):
-            own, wanted = (
-                band_map.metadata.facts().get(name, (None,))[0] for band_map in (one, intensity)
-            )
+            own = one.metadata.facts().get(name, (None,))[0]
+            wanted = intensity.metadata.facts().get(name, (None,))[0]
             if own != wanted:
                 raise InputError(
                     f"the {name} of its Stokes {one.layer.stokes} is {own}, and that of its "
@@ -185,8 +184,7 @@ def _flat_pole(frame: Any, turn: Sequence[float], label: str) -> SkyCoord:
         f"{label}: it was cut from a HEALPix map in another frame, and its Q and U are taken to "
         f"count from that map's north still; give {option('angle_frame')} to say which"
     )
-    x, y, z = Rotation.from_rotvec(turn).as_matrix()[2]
-    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    lon, lat = longitude_latitude(Rotation.from_rotvec(turn).as_matrix()[2])
     return SkyCoord(lon * u.rad, lat * u.rad, frame=frame).icrs
 
 

@@ -19,7 +19,7 @@ from ..version import __version__
 _BASE_SIDE = np.sqrt(np.pi / 3)
 # Cells are as fine as the maps' pixels, unless the searched area would take more than this many.
 _MOST_CELLS = 2**20
-# Candidate cells are this many orders coarser. They are found from this many points a side.
+# The searched sky is first outlined in cells this many orders coarser, from so many points a side.
 _COARSER, _POINTS_A_SIDE = 3, 4
 _CELLS_AT_ONCE = 2**18
 
@@ -78,13 +78,10 @@ def _searched_points(snr: NDArray, grid: Stack, step: int) -> Iterator[SkyCoord]
     for first in range(0, 12 * lattice**2, _CELLS_AT_ONCE):
         points = np.arange(first, min(first + _CELLS_AT_ONCE, 12 * lattice**2))
         lon, lat = healpy.pix2ang(lattice, points, lonlat=True)
-        searched_here = np.isfinite(
-            snr[healpy.ang2pix(grid.nside, lon, lat, grid.nested, lonlat=True)]
-        )
+        pixels = healpy.ang2pix(grid.nside, lon, lat, grid.nested, lonlat=True)
+        searched = np.isfinite(snr[pixels])
         release(snr)
-        yield SkyCoord(
-            lon[searched_here] * u.deg, lat[searched_here] * u.deg, frame=grid.frame
-        ).icrs
+        yield SkyCoord(lon[searched] * u.deg, lat[searched] * u.deg, frame=grid.frame).icrs
 
 
 def _is_searched(snr: NDArray, grid: Stack, where: SkyCoord) -> NDArray:

@@ -63,9 +63,8 @@ def sticks(
         raise InputError("sticks in pixels need the maps' WCS, which the table does not record")
     positions = np.column_stack(centers.xy)
     steps = half * pixel_directions(WCS(dict(meta["wcs"])), positions, angles)
-    return list(
-        map(LinePixelRegion, PixCoord(*(positions + steps).T), PixCoord(*(positions - steps).T))
-    )
+    starts, ends = PixCoord(*(positions + steps).T), PixCoord(*(positions - steps).T)
+    return list(map(LinePixelRegion, starts, ends))
 
 
 def with_equatorial_ellipses(regions: list[Region]) -> list[Region]:

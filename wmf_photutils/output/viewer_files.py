@@ -26,7 +26,7 @@ from .source_files import read_sources
 
 _TABLES = ["sources.ecsv", *(f"identified.{end}" for end in ("ecsv", "fits", "vot", "csv"))]
 SNR_MAP = "snr.fits"
-# Aladin zooms by powers of 2, and an eighth of this fills its view.
+# Aladin zooms by powers of 2, and at 1/8 a picture this wide fills its view.
 _PICTURE_SIDE = 6000
 #: A longer list would hide the map under its outlines.
 SHORT_LIST = 60

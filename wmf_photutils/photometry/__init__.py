@@ -1,1 +1,1 @@
-"""Fluxes per band, the bridge to photutils, and spectral fits."""
+"""Band fluxes, polarisation, light curves, cleaning, and the bridge to photutils."""

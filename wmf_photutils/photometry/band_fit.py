@@ -14,6 +14,7 @@ from ..engine.response_fit import Correction
 from ..engine.solve import measure_without_search
 from ..instruments.bands import intensities_per_kelvin
 from ..maps.flat import MapStack
+from ..maps.positions import missing_as_off_map
 
 
 def unmeasured(n_rows: int, n_bands: int) -> BandAmplitudes:
@@ -40,7 +41,7 @@ def fit_band_fluxes(
         # A filter at the widest beam has not kept the sharper bands' finer scales, and one that was
         # given its noise has not measured the CMB's.
         search = FieldSearch(search.maps, Settings(correct_beam=search.result.correction))
-    positions = search.field.from_map(np.nan_to_num(targets, nan=-1e6))
+    positions = search.field.from_map(missing_as_off_map(targets))
     observed = search.field.footprint.observed(positions)
     fluxes, flags = unmeasured(len(targets), len(search.maps)), np.zeros(len(targets), int)
     if not observed.any():
@@ -48,7 +49,7 @@ def fit_band_fluxes(
     # Positions given twice are one source.
     wanted, row_of = np.unique(positions[observed].round(6), axis=0, return_inverse=True)
     if detected and len(search.maps) == 1:
-        amplitudes = _filters_own(search, wanted)
+        amplitudes = _single_map_amplitudes(search, wanted)
     else:
         amplitudes = search.result.amplitudes_at(wanted, exact=not detected)
     jansky = intensities_per_kelvin(search.maps.bands) * search.inputs.amplitude_unit
@@ -79,7 +80,7 @@ class HeldSources:
     def of(cls, search: FieldSearch, targets: NDArray, *, detected: bool) -> "HeldSources":
         """Return the positions at which `fit_band_fluxes` measures the same `targets`."""
         field = search.field
-        wanted = field.from_map(np.nan_to_num(targets, nan=-1e6))
+        wanted = field.from_map(missing_as_off_map(targets))
         wanted, rows = np.unique(wanted.round(6), axis=0, return_inverse=True)
         positions = field.to_map(search.result.fitted_positions(wanted, exact=not detected))
         return cls(positions, rows.ravel(), search.result.correction)
@@ -99,8 +100,8 @@ class HeldSources:
         return fluxes[self.rows]
 
 
-def _filters_own(search: FieldSearch, positions: NDArray) -> BandAmplitudes:
-    """Return the amplitudes in a single map. It has one measurement, which is the finder's."""
+def _single_map_amplitudes(search: FieldSearch, positions: NDArray) -> BandAmplitudes:
+    """Return the finder's own amplitudes, which a single map has no other bands to improve."""
     found = search.forced(search.field.to_map(positions))
     spectra = search.result.amplitudes[found.templates]
     values, errors = found.flux[:, None] * spectra, found.errors.total[:, None] * spectra

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import QTable
 from numpy.typing import NDArray
 
-from ..detection.targets import DUST_SHOWS_GHZ
+from ..detection.targets import DUST_DOMINATES_GHZ, DUST_SHOWS_GHZ
 from ..engine.spectral_prior import BAND_SCATTER
 from ..instruments.bands import Band, colour_corrections
 from ..instruments.spectra import PowerLaw
@@ -18,11 +18,9 @@ from ..tables.column_definitions import PHOTOMETRY_COLUMNS, put_columns
 
 INDEX_COLUMNS = ("band_index", "band_index_err")
 _TRIAL_INDICES = np.arange(-5, 7.01, 0.25)
-# Synchrotron sources lie near -0.6 and dusty ones near 3.5; few lie near this.
+# Synchrotron sources have indices near −0.6 and dusty ones near 3.5. Few lie half way.
 _DIVIDING_INDEX = 1.5
-# GHz. Bands above this pass the peak of distant dust, whose index then looks like a radio one.
-_RADIO_SHOWS_GHZ = 300
-# A claim needs this much χ² in its favour: two standard deviations.
+# A class needs this much χ² in its favour: two standard deviations.
 _TWO_SIGMA_CHI2 = 4.0
 # An index is given for a source that the bands detect at 3σ, if its error is at most 1.
 _LEAST_SNR, _LARGEST_ERROR = 3, 1
@@ -37,9 +35,8 @@ def add_band_index(
     names = [*INDEX_COLUMNS, *["kind"] * own_kind]
     # A cluster's spectrum changes sign, and is no power law.
     is_cluster = np.zeros(len(table), bool) if own_kind else np.asarray(table["kind"]) == "cluster"
-    if len({band.ghz for band in bands}) < 2 or (
-        "y0" in table.colnames and "size" not in table.colnames
-    ):
+    only_clusters = "y0" in table.colnames and "size" not in table.colnames
+    if only_clusters or len({band.ghz for band in bands}) < 2:
         table.remove_columns([name for name in names if name in table.colnames])
         return
     index, error, dusty_over_radio = np.full((3, len(flux)), np.nan)
@@ -51,7 +48,7 @@ def add_band_index(
     )
     put_columns(table, PHOTOMETRY_COLUMNS, {"band_index": index, "band_index_err": error})
     if own_kind:
-        radio = (dusty_over_radio < -_TWO_SIGMA_CHI2) & (bands[0].ghz < _RADIO_SHOWS_GHZ)
+        radio = (dusty_over_radio < -_TWO_SIGMA_CHI2) & (bands[0].ghz < DUST_DOMINATES_GHZ)
         dusty = (dusty_over_radio > _TWO_SIGMA_CHI2) & (bands[-1].ghz > DUST_SHOWS_GHZ)
         kind = np.select([radio, dusty], ["radio", "dusty"], "")
         put_columns(table, PHOTOMETRY_COLUMNS, {"kind": kind})

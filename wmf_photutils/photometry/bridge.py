@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 from photutils.aperture import ApertureStats, EllipticalAperture, SkyAperture
 from photutils.background import LocalBackground
 from photutils.psf import ImagePSF, PSFPhotometry, SourceGrouper
-from photutils.utils import NoDetectionsWarning
 from scipy import ndimage
 
+from ..detection.finder_base import table_or_none
 from ..detection.finders import MatchedFilterStarFinder
 from ..detection.result import Detection
 from ..errors import InputError
@@ -25,7 +25,7 @@ from ..filters.radial import half_maximum_width
 from ..instruments.bands import Band, band_index, intensities_per_kelvin, widest_band
 from ..instruments.quantities import positive
 from ..maps.flat import MapStack
-from ..maps.grids.geometry import central_metric, pixel_side
+from ..maps.grids.geometry import central_metric, map_middle, pixel_side
 from ..maps.positions import exact_positions, locate, repeats
 from ..maps.stacks import require_calibration
 from ..maps.stamps import round_metrics, source_ellipse, source_profile
@@ -115,9 +115,8 @@ class PhotutilsBridge:
         self._radii, self._profile = source_profile(self._band.beam, stack.window)
         self._fwhm = half_maximum_width(self._radii, self._profile)
         self._peak = self._profile[0] * self._side**2
-        middle = (np.array([stack.shape[::-1]]) - 1) / 2
         ellipse = source_ellipse(self._band.beam, stack.window)
-        self._metric = round_metrics(stack, middle, ellipse)[0]
+        self._metric = round_metrics(stack, map_middle(stack.shape), ellipse)[0]
         # A source's FWHM in pixels, in the direction in which it is longest.
         self._width = float(self._fwhm / np.linalg.svd(self._metric, compute_uv=False).min())
 
@@ -405,14 +404,9 @@ class ImageFinder(MatchedFilterStarFinder):
         model = np.abs(model - np.median(model))
         nearby = ndimage.maximum_filter(model, 2 * int(2 * self._source_width) + 1)
         where = [sources["y_centroid"], sources["x_centroid"]]
-        leftover = ndimage.map_coordinates(
-            model + _LEFTOVER * nearby, where, order=1, mode="nearest"
-        )
-        new = sources["flux"].value * self._source_peak > leftover
-        if new.any():
-            return sources[new]
-        warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
-        return None
+        leftover = model + _LEFTOVER * nearby
+        at_sources = ndimage.map_coordinates(leftover, where, order=1, mode="nearest")
+        return table_or_none(sources[sources["flux"].value * self._source_peak > at_sources])
 
 
 def sampled_psf(radii: NDArray, profile: NDArray, metric: NDArray) -> ImagePSF:

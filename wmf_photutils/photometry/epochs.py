@@ -30,9 +30,10 @@ _SPLINE_REACH = 8
 # Pixels of side p lower a fitted flux by (p²/12) / 2σ² = 0.23 (p/FWHM)². Where grids differ, their
 # pixels' shapes and the interpolation leave up to about half of that unmatched.
 _UNMATCHED_PIXEL = 0.1
-# A single band may be wider than in the epoch with the widest beams. It is sharpened this far.
+# One band's beam may be wider than in the epoch with the widest beams. Its modes are then
+# amplified, by at most this factor.
 _MOST_SHARPENING = 2.0
-# Two epochs are compared on so many pixels, and are one if they agree to this fraction of the rms.
+# Two epochs are compared on so many pixels, and are copies if they agree to this much of the rms.
 _SAMPLE_SIZE, _IDENTICAL = 1000, 1e-5
 _SAME_FREQUENCY = 0.01
 
@@ -82,9 +83,8 @@ class EpochField:
             for one in self.stored
         ]
         widest = int(np.argmin([np.sum(one**2) for one in transfers]))
-        blank = replace(
-            self.blank, bands=self.stored[widest].bands, window=self.stored[widest].window
-        )
+        reference = self.stored[widest]
+        blank = replace(self.blank, bands=reference.bands, window=reference.window)
         for one, transfer in zip(self.stored, transfers, strict=True):
             with np.load(one.path) as arrays:
                 data, variance = arrays["data"], arrays.get("variance")
@@ -136,9 +136,8 @@ class EpochFields:
     def _add_fields(self, epoch: int, stack: Stack, tiling: Tiling) -> None:
         positions, wanted = locate(stack, self._table), self._uncovered.copy()
         if isinstance(stack, MapStack):
-            wanted &= np.all(
-                (positions >= -0.5) & (positions <= np.array(stack.shape[::-1]) - 0.5), axis=1
-            )
+            far_corner = np.array(stack.shape[::-1]) - 0.5
+            wanted &= np.all((positions >= -0.5) & (positions <= far_corner), axis=1)
         self._uncovered &= ~wanted
         fields = {}
         for tile in tile_targets(tiling, positions, wanted):

@@ -28,7 +28,7 @@ from ..instruments.bands import Band, widest_fwhm
 from ..maps.flat import MapStack
 from ..maps.grids.geometry import pixel_side
 from ..maps.healpix import HealpixStack
-from ..maps.positions import checked_coordinates, locate, position_table
+from ..maps.positions import checked_coordinates, locate, missing_as_off_map, position_table
 from ..maps.stacks import Stack, require_calibration, window_of
 from ..maps.tiling.tiles import Patch, Tiling
 from ..tables.column_definitions import PHOTOMETRY_COLUMNS, put_columns
@@ -79,10 +79,8 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
         raise InputError(f"method must be 'fit' or 'beam', got {method!r}")
     detection = maps if isinstance(maps, Detection) else None
     if detection is not None:
-        positions = detection.sources if positions is None else positions
-        maps = detection.maps
-    elif positions is None:
-        raise InputError("give the positions at which to measure")
+        maps, positions = detection.maps, detection if positions is None else positions
+    positions = given_positions(positions)
     stack: Stack = maps if isinstance(maps, HealpixStack) else MapStack.from_maps(maps)
     require_calibration(stack, "measuring fluxes in Jy")
     table = rows_to_fill(stack, positions)
@@ -92,12 +90,10 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
         tiling = flux_tiling(stack)
         fluxes, flags, checked, summaries = measure_tiles(tiling, located, method, detected)
     else:
-        own = positions is detection.sources
-        located = (
-            np.column_stack([table["x_centroid"], table["y_centroid"]])
-            if own
-            else locate(stack, table)
-        )
+        if positions is detection.sources:
+            located = np.column_stack([table["x_centroid"], table["y_centroid"]])
+        else:
+            located = locate(stack, table)
         fluxes, flags = measure_field(detection._search, located, method, detected=detected)
         checked, summaries = detection._checked, []
         if method == "fit":
@@ -105,6 +101,13 @@ def measure_fluxes(maps: Any, positions: Any = None, *, method: str = "fit") -> 
             table.meta["mmf_gain"] = detection._search.mmf_gain
     fill_rows(table, stack, located, fluxes, flags, checked, summaries, method)
     return table
+
+
+def given_positions(positions: Any) -> Any:
+    """Return the sources of a `Detection`, or any other positions as they are."""
+    if positions is None:
+        raise InputError("give the positions at which to measure")
+    return positions.sources if isinstance(positions, Detection) else positions
 
 
 def fill_rows(
@@ -148,7 +151,7 @@ def measure_field(
 def _summed(field: MapStack, targets: NDArray) -> tuple[BandAmplitudes, NDArray]:
     if not len(targets):
         return unmeasured(0, len(field)), np.zeros(0, int)
-    flux, covariance, flags = sum_band_fluxes(field, np.nan_to_num(targets, nan=-1e6))
+    flux, covariance, flags = sum_band_fluxes(field, missing_as_off_map(targets))
     return BandAmplitudes(flux, covariance), flags
 
 
@@ -189,10 +192,11 @@ def rows_to_fill(stack: Stack, positions: Any, reserved: Sequence[str] = ()) -> 
         x, y = locate(stack, positions).T
         columns = {"x_centroid": x, "y_centroid": y, "flags": np.zeros(len(x), np.int32)}
         return source_table(columns, meta)
-    given = QTable() if isinstance(positions, SkyCoord) else position_table(stack, positions)
-    where = (
-        SkyCoord(given["ra"], given["dec"]) if given.colnames else checked_coordinates(positions)
-    )
+    if isinstance(positions, SkyCoord):
+        given, where = QTable(), checked_coordinates(positions)
+    else:
+        given = position_table(stack, positions)
+        where = SkyCoord(given["ra"], given["dec"])
     columns = sky_columns(where, stack.bands[0].beam.fwhm)
     if "name" in given.colnames:
         columns["name"] = given["name"]
@@ -227,7 +231,7 @@ def tile_targets(
     tiling: Tiling, positions: NDArray, wanted: NDArray | None = None
 ) -> Iterator[TileTargets]:
     """Yield the tiles that hold the positions, or only the `wanted` ones."""
-    positions = np.nan_to_num(positions, nan=-1e6)
+    positions = missing_as_off_map(positions)
     owners = np.where(True if wanted is None else wanted, tiling.owners(positions), -1)
     for index in np.unique(owners[owners >= 0]).tolist():
         patch = tiling.patch(index)

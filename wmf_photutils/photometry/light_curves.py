@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from ..detection.field_search import FieldSearch
 from ..detection.record import Summary, beam_summary, checked_maps, slope_summary
-from ..detection.result import Detection
 from ..detection.settings import Settings
 from ..engine.field import FieldTooSmallError
 from ..errors import InputError, blaming, option
@@ -46,13 +45,13 @@ from ..tables.result_table import ResultTable
 from .band_fit import HeldSources, fit_band_fluxes, unmeasured
 from .epoch_mean import EpochMean, epoch_variances
 from .epochs import EpochField, EpochFields, without_values
-from .fluxes import LIMIT_SNR, fill_rows, rows_to_fill
+from .fluxes import LIMIT_SNR, fill_rows, given_positions, rows_to_fill
 from .variability import EpochFluxes, Gains, fit_gains
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
-#: By how much the epochs' gains are taken to scatter, before the sources have told them.
+#: The prior rms of the epochs' gains about 1.
 GAIN_SCATTER = 0.05
 # A fitted gain that is this many times the scatter from 1 contradicts it.
 _SURPRISING = 3
@@ -161,9 +160,7 @@ def measure_light_curves(
     given = None if times is None else _checked_times(times)
     if isinstance(epochs, Sized):
         _check_count(len(epochs), given)
-    positions = positions.sources if isinstance(positions, Detection) else positions
-    if positions is None:
-        raise InputError("give the positions at which to measure")
+    positions = given_positions(positions)
     stated: list[float | None] = []
     inputs: list[str] = []
     with TemporaryDirectory(prefix="wmf-epochs-") as folder:

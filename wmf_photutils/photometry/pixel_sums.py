@@ -130,7 +130,8 @@ def recorded_ring(results: Table) -> tuple[float, float] | None:
 def _recorded_arguments(results: Table, key: str, *names: str) -> dict[str, Any] | None:
     """Return arguments that photutils' tables record only as text, such as ``subpixels=5``.
 
-    Should photutils come to write them otherwise, the user is told that they are lost.
+    The tables hold no value in their place. `PhotutilsBridge.psf_photometry` and ``ApertureStats``
+    pass the values themselves. Should photutils write the text otherwise, the user is warned.
     """
     if (text := results.meta.get(key)) is None:
         return None

@@ -11,19 +11,26 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 
 from ..detection.field_search import FieldSearch
-from ..detection.result import Detection
 from ..engine.field import FieldTooSmallError
 from ..engine.response_fit import Correction
 from ..errors import InputError, option
 from ..filters.threads import one_blas_thread
 from ..instruments.bands import Band
-from ..maps.positions import locate, repeats
+from ..maps.positions import locate, missing_as_off_map, repeats
 from ..maps.stacks import require_calibration
 from ..maps.stokes import StokesAxes, StokesMaps, read_stokes
 from ..maps.tiling.tiles import Tiling
 from ..tables.column_definitions import POLARISATION_COLUMNS, put_columns
 from .band_fit import HeldSources, unmeasured
-from .fluxes import LIMIT_SNR, TileTargets, fill_rows, flux_tiling, measure_tiles, rows_to_fill
+from .fluxes import (
+    LIMIT_SNR,
+    TileTargets,
+    fill_rows,
+    flux_tiling,
+    given_positions,
+    measure_tiles,
+    rows_to_fill,
+)
 from .polarised_flux import LinearPolarisation
 
 #: The fraction of I that may leak into Q and U. PCCS2 has 0.76 % for unpolarised Orion A.
@@ -99,9 +106,7 @@ def measure_stokes(maps: StokesMaps, positions: Any, leakage: float) -> QTable:
     stack, bands = maps.intensity, maps.stokes_q.bands
     for one in (stack, maps.stokes_q, maps.stokes_u):
         require_calibration(one, "measuring polarisation in Jy")
-    positions = positions.sources if isinstance(positions, Detection) else positions
-    if positions is None:
-        raise InputError("give the positions at which to measure")
+    positions = given_positions(positions)
     reserved = [name.format(band=band.name) for band in bands for name in POLARISATION_COLUMNS]
     table = rows_to_fill(stack, positions, reserved)
     located, detected, tiling = locate(stack, table), "snr" in table.colnames, flux_tiling(stack)
@@ -159,7 +164,7 @@ class _StokesFit:
         positions = tile.patch.to_stack_positions(held.positions)
         for tiling, fluxes in zip(self._tilings, self._fluxes, strict=True):
             patch = tiling.patch(tile.index)
-            pixels = np.nan_to_num(patch.to_field_positions(positions), nan=-1e6)
+            pixels = missing_as_off_map(patch.to_field_positions(positions))
             moved = replace(held, positions=pixels, correction=correction)
             with suppress(FieldTooSmallError):
                 fluxes[tile.rows[tile.own]] = moved.fluxes(patch.field())[tile.own]
@@ -176,9 +181,8 @@ def _in_icrs(stored: LinearPolarisation, axes: StokesAxes, where: SkyCoord) -> L
     if axes.correlation is not None:
         product = stored.covariance[:, 0, 0] * stored.covariance[:, 1, 1]
         shared = axes.correlation(where) * np.sqrt(product)
-        stored = replace(
-            stored, covariance=stored.covariance + np.multiply.outer(shared, 1 - np.eye(2))
-        )
+        off_diagonal = np.multiply.outer(shared, 1 - np.eye(2))
+        stored = replace(stored, covariance=stored.covariance + off_diagonal)
     if axes.convention.value == "COSMO":
         stored = stored.transformed(np.diag([1.0, -1.0]))
     return stored.turned(where.position_angle(axes.pole).rad)
@@ -198,6 +202,8 @@ def _add_columns(
     covariance = found.covariance + response_variance * stokes[:, :, None] * stokes[:, None, :]
     detected_flux = np.where(flux > LIMIT_SNR * np.sqrt(flux_variance), flux, np.nan)
     fraction = polarised / detected_flux
+    fraction_err = np.sqrt(found.error**2 + fraction**2 * flux_variance) / detected_flux
+    limit = found.upper_limits(chance >= DETECTION_PROBABILITY, LIMIT_CONFIDENCE)
     could_leak = polarised - _LEAKAGE_ERRORS * found.error < leakage * np.abs(flux)
     values = {
         "stokes_q_{band}": stokes[:, 0],
@@ -207,12 +213,9 @@ def _add_columns(
         "stokes_qu_{band}_cov": covariance[:, 0, 1],
         "pol_flux_{band}": polarised,
         "pol_flux_{band}_err": LinearPolarisation(stokes, covariance).error,
-        "pol_flux_{band}_limit": found.upper_limits(
-            chance >= DETECTION_PROBABILITY, LIMIT_CONFIDENCE
-        ),
+        "pol_flux_{band}_limit": limit,
         "pol_fraction_{band}": fraction,
-        "pol_fraction_{band}_err": np.sqrt(found.error**2 + fraction**2 * flux_variance)
-        / detected_flux,
+        "pol_fraction_{band}_err": fraction_err,
         "pol_angle_{band}": np.degrees(found.angle),
         "pol_angle_{band}_err": np.degrees(found.angle_error),
         "pol_noise_prob_{band}": chance,

@@ -85,9 +85,8 @@ class LinearPolarisation:
             highest = np.hypot(*stokes) + _REACH * np.sqrt(np.trace(covariance))
             edges = np.linspace(0, highest, _N_RADII + 1)
             radii, weighted = (edges[1:, None] + edges[:-1, None]) / 2, precision @ directions
-            chi2 = radii**2 * np.sum(directions * weighted, axis=0) - 2 * radii * (
-                stokes @ weighted
-            )
+            curvature, overlap = np.sum(directions * weighted, axis=0), stokes @ weighted
+            chi2 = radii**2 * curvature - 2 * radii * overlap
             chi2 += stokes @ precision @ stokes
             below = np.append(0, np.exp(-chi2 / 2).sum(axis=1).cumsum())
             limits[row] = np.interp(confidence * below[-1], below, edges)
@@ -102,6 +101,5 @@ class LinearPolarisation:
         from_noise = np.sum(self.covariance**2)
         from_signal = max(np.sum((self.measured * self.error) ** 2) - from_noise, 0)
         total = np.sum(intensity**2)
-        return float(squares.sum() / total), float(
-            np.sqrt(2 * from_noise + 4 * from_signal) / total
-        )
+        error = np.sqrt(2 * from_noise + 4 * from_signal) / total
+        return float(squares.sum() / total), float(error)

@@ -73,9 +73,8 @@ class EpochFluxes:
         """Return the fluxes over their gains, with the gains' errors added to their own."""
         flux = self.flux / gain
         from_gain = (flux**2 * gain_variance)[..., None] * np.eye(flux.shape[-1])
-        return EpochFluxes(
-            flux, (self.covariance + from_gain) / (gain[..., None] * gain[..., None, :])
-        )
+        products = gain[..., None] * gain[..., None, :]
+        return EpochFluxes(flux, (self.covariance + from_gain) / products)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure, FigureBase
 
-# One band that is this much brighter than another would leave it blank on a linear scale, and one
-# that is this much brighter on any scale that both share.
+# The ratios of brightness between bands beyond which the fainter one would look blank: on a shared
+# linear colour scale, and on any shared scale.
 _LINEAR_RANGE, _SHARED_RANGE = 5, 100
 # Pixels with more than this many times the lower quartile of the noise do not set a colour scale.
 _NOISY_RIM = 1.5
@@ -140,7 +140,7 @@ class _Scale(NamedTuple):
 
 
 def _scales(samples: list[NDArray]) -> list[_Scale]:
-    """Return one scale for the bands and their combination, or its own for a map that it hides."""
+    """Return each map's scale. They share one, except where a map would look blank on it."""
     spreads = [float(np.percentile(np.abs(one - np.median(one)), 99.5)) for one in samples]
     *bands, combined = spreads
     least, most = min(filter(None, bands), default=1), max(bands) or 1

@@ -8,7 +8,7 @@ from astropy.stats import mad_std
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from ..instruments.beams import Beam
+from ..instruments.beams import Beam, beam_axes
 from ..maps.grids.geometry import wcs_north_east
 from .layout import add_panel
 from .projection import is_whole_sky
@@ -138,8 +138,7 @@ def show_beam(
     turn = np.linspace(0, 2 * np.pi, 61)
     radius, stretch = beam.fwhm.to_value(u.rad) / 2, np.sqrt(beam.axis_ratio)
     along, across = radius * stretch * np.cos(turn), radius / stretch * np.sin(turn)
-    sin, cos = np.sin(beam.position_angle).value, np.cos(beam.position_angle).value
-    east_north = np.array([along * sin + across * cos, along * cos - across * sin])
+    east_north = beam_axes(beam).T @ [along, across]
     if (wcs := getattr(axes, "wcs", None)) is None:
         per_pixel = np.diag([-1, 1]) * u.Quantity(pixel_scale).to_value(u.rad)
     else:

@@ -6,10 +6,11 @@ import numpy as np
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from ..maps.grids.geometry import centred_wcs, local_axes
+from ..maps.grids.geometry import centred_wcs, longitude_latitude, unit_vectors
+from ..maps.grids.gridding import equal_area
 from ..memory import chunks
 
-# Beyond this cosine of the distance from its middle, a partial sky is shown as a whole one.
+# A partial sky that reaches more than 80° from its middle is shown as a whole one.
 _WIDEST_PART = np.cos(np.radians(80))
 # So many of its pixels outline a partial sky to well under a per cent of its size.
 _OUTLINE_POINTS = 100_000
@@ -77,12 +78,12 @@ def _some_finite(values: NDArray) -> NDArray:
 
 def _extent(vectors: NDArray, margin: float) -> tuple[str, tuple[float, float], NDArray]:
     """Return the projection, its centre, and the lowest and highest (y, x), in degrees."""
-    x, y, z = vectors.sum(axis=1)
-    middle = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
-    west, north, cosine = local_axes(*middle) @ vectors
+    lon, lat = np.degrees(longitude_latitude(vectors.sum(axis=1)))
+    middle = lon % 360, lat
+    cosine = unit_vectors(*middle) @ vectors
     if not len(cosine) or cosine.min() < _WIDEST_PART:
         # Mollweide's ellipse has the semi-axes √2 and 2√2 radians.
         return "MOL", (0, 0), np.degrees(np.sqrt(2)) * np.array([[-1, -2], [1, 2]])
-    # Lambert's radius is 2 sin(θ/2), where (west, north) has the length sin θ.
-    plane = 1.02 * np.degrees(np.array([north, west]) * np.sqrt(2 / (1 + cosine)))
+    # With a margin of 2 %, since the vectors are only a sample.
+    plane = 1.02 * np.degrees(equal_area(vectors.T, middle).T[::-1])
     return "ZEA", middle, np.array([plane.min(axis=1) - margin, plane.max(axis=1) + margin])

@@ -17,7 +17,7 @@ from .recognition import BandLabel, Recognition, nominal_ghz, other_frequencies,
 
 # Wide enough for a rounded or an effective frequency, yet it tells 143 GHz from 148.
 FREQUENCY_TOLERANCE = 0.03
-# Asked of an instrument that may be another telescope than the one a file is known to be from.
+# A user's instrument that names no telescope must match a known telescope's file this closely.
 _STRICT_TOLERANCE = 0.01
 
 
@@ -61,19 +61,15 @@ def _candidates(
     layer: Layer, given: MapOptions, recognised: Recognition | None
 ) -> Sequence[Instrument]:
     """Return the instruments that the map may belong to."""
-    telescope = str(
-        recognised.instrument.telescope if recognised else layer.header.get("TELESCOP")
-    ).strip()
-    spellings = (telescope.lower(), str(layer.header.get("TELESCOP")).strip().lower())
+    in_card = str(layer.header.get("TELESCOP")).strip()
+    telescope = str(recognised.instrument.telescope).strip() if recognised else in_card
+    spellings = (telescope.lower(), in_card.lower())
     own = [x for x in given.instruments if (x.telescope or x.name).lower() in spellings]
     if recognised is None:
         return own or given.instruments
     if own:
-        return (
-            [recognised.instrument]
-            if recognised.beams_known and recognised.instrument in own
-            else own
-        )
+        is_settled = recognised.beams_known and recognised.instrument in own
+        return [recognised.instrument] if is_settled else own
     # A known telescope's file keeps its preset, unless an instrument plainly describes it anew.
     unnamed = [one for one in given.instruments if one.telescope is None]
     usual = _first_fit(layer, MapOptions(ghz=given.ghz), [recognised.instrument]).band
@@ -138,9 +134,8 @@ def _first_fit(layer: Layer, given: MapOptions, instruments: Sequence[Instrument
             f"the band {unknown_name.value!r} ({unknown_name.source}) is not known; {_remedy()}"
         )
     if len(instruments) == 1 and len(instruments[0].bands) == 1:
-        return Match(
-            Fact(None, "the instrument's only band"), instruments[0], *instruments[0].bands
-        )
+        (only,) = instruments
+        return Match(Fact(None, "the instrument's only band"), only, only.bands[0])
     if layer.in_cube:
         remedy = f"give {option('frequencies')}, one for each plane"
         if layer.maybe_stokes:

@@ -261,12 +261,10 @@ def band_cards(band: Band, *, angular: bool = True) -> dict[str, Any]:
 
 def stated_bandpass(header: Mapping[str, Any]) -> Bandpass | None:
     """Return the bandpass that `band_cards` recorded, if any."""
+    if _BANDPASS_CARD not in header:
+        return None
     try:
-        return (
-            Bandpass._from_nodes(**json.loads(header[_BANDPASS_CARD]))
-            if _BANDPASS_CARD in header
-            else None
-        )
+        return Bandpass._from_nodes(**json.loads(header[_BANDPASS_CARD]))
     except (TypeError, ValueError):
         raise InputError(f"its card {_BANDPASS_CARD} is damaged; write the map again") from None
 

@@ -34,7 +34,7 @@ _UNDERFLOW = 1e-25
 # White noise has a local extremum at two pixels in three, since the middle one of three values is
 # the median one time in three. Noise that is smooth over ten pixels has this fraction.
 _TURNING_FRACTION = 0.1
-# A map is rounded if most of its least values, of which this many are looked at, are repeats.
+# A map holds rounded numbers if most of this many values nearest to zero are repeats.
 _LEAST_VALUES = 64
 
 
@@ -59,7 +59,7 @@ def equals(values: NDArray, fill: float) -> NDArray:
 
 def sample_of(values: NDArray) -> NDArray:
     """Return some of the finite values, from all over the array."""
-    # Steps of the golden ratio fall on no pattern of rows or columns.
+    # Steps of the golden ratio follow no pattern of rows or columns.
     spread = np.arange(_SAMPLE_SIZE) * (5**0.5 - 1) / 2 % 1 * values.size
     sample = values.flat[np.unique(spread.astype(int))]
     return sample[np.isfinite(sample)]

@@ -139,15 +139,6 @@ class Layer:
             for part in pieces(data):
                 part *= factor
 
-    def load(
-        self, dtype: np.dtype, factor: float = 1.0, *, keep_zeros: bool
-    ) -> tuple[NDArray, NDArray | None]:
-        """Return the map times `factor` on its own grid, and its variance if it has one."""
-        data = np.empty(self.shape, dtype)
-        variance = np.empty_like(data) if self.noise else None
-        self.load_into(data, variance, factor, keep_zeros=keep_zeros)
-        return data, variance
-
     def _remove_weight(self, data: NDArray, weight: NDArray | None) -> None:
         if weight is None or not self.noise or self.noise.value != -1:
             raise InputError(

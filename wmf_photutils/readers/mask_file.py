@@ -13,7 +13,7 @@ from .healpix_file import INTENSITY_COLUMNS, PIXEL_COLUMNS
 from .image_file import is_ccddata_mask
 from .layers import Layer
 
-# Smoothing a mask in harmonic space rings by up to Gibbs's 9 %.
+# Smoothing a mask in harmonic space overshoots by up to 9 % (the Gibbs phenomenon).
 _OVERSHOOT = 0.1
 
 
@@ -46,7 +46,8 @@ def _load(file: Path, hdus: list[Hdu], names: list[str]) -> tuple[NDArray, Layer
         weighted=False,
         read_warnings=(),
     )
-    keep, _ = layer.load(np.dtype(np.float32), keep_zeros=True)
+    keep = np.empty(layer.shape, np.float32)
+    layer.load_into(keep, None, keep_zeros=True)
     return np.nan_to_num(keep, copy=False), layer
 
 

@@ -108,12 +108,9 @@ def _metadata(layer: Layer, given: MapOptions, pixel: Callable[[Layer], u.Quanti
     frequency, instrument, band = match_band(layer, given, recognised)
     owner = name = None
     if instrument is not None:
-        source = (
-            "argument"
-            if recognised is None or instrument in given.instruments
-            else recognised.source
-        )
-        owner = Fact(instrument, source)
+        owner = Fact(instrument, "argument")
+        if recognised is not None and instrument not in given.instruments:
+            owner = Fact(instrument, recognised.source)
     if instrument is not None and band is not None:
         name = Fact(band.name, frequency.source)
         if given.ghz is None:
@@ -250,11 +247,9 @@ def _overridden(layer: Layer, name: str, stated: Fact, argument: str | None) -> 
 def stated_grid(layer: Layer) -> tuple[Fact, Fact]:
     """Return the frame and the ordering of a HEALPix layer for which no option was given."""
     recognised = recognise(layer)
-    usual = (
-        Fact(recognised.instrument.frame, recognised.source)
-        if recognised and recognised.instrument.frame
-        else None
-    )
+    usual = None
+    if recognised and recognised.instrument.frame:
+        usual = Fact(recognised.instrument.frame, recognised.source)
     frame = _find_frame(layer, None, usual)
     if frame.value is None and any(key in layer.header for key in _FRAME_CARDS):
         raise InputError("its COORDSYS is not G, C or E at a known equinox; correct it")

@@ -85,9 +85,8 @@ def noise_file_of(path: Path, given: list[Path]) -> Path | None:
 def with_noise_file(layer: Layer, noise: Layer) -> Layer:
     """Return a map with the noise map `noise`."""
     same_order = layer.header.get("ORDERING") == noise.header.get("ORDERING")
-    if not (
-        same_order and noise.shape == layer.shape and same_pixels(layer.wcs, noise.wcs, layer.shape)
-    ):
+    same_shape = noise.shape == layer.shape
+    if not (same_order and same_shape and same_pixels(layer.wcs, noise.wcs, layer.shape)):
         raise InputError(
             f"its noise map {noise.path} is on another grid; cut both to the same pixels, or move "
             "the noise map away to do without it"

@@ -204,8 +204,6 @@ def convention_of(
         return Fact(stated, f"card {key}")
     if healpix:
         return Fact("COSMO", "the HEALPix standard")
-    return (
-        Fact("IAU", "the FITS Stokes axis")
-        if on_stokes_axis
-        else GuessedConvention("COSMO", "guess")
-    )
+    if on_stokes_axis:
+        return Fact("IAU", "the FITS Stokes axis")
+    return GuessedConvention("COSMO", "guess")

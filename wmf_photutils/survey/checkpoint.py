@@ -33,7 +33,7 @@ FORMAT_VERSION = 3
 # The only release that wrote format 1, which names no version.
 _FIRST_RELEASE = "0.1.0"
 _MANIFEST, _TILES = "run.json", "tile-" + "[0-9]" * 6 + ".npz"
-# How far another release's presets may put the frequency or the beam area of the same band.
+# The fraction by which a band's frequency or beam area may differ in another release's presets.
 _REVISED = 0.25
 # Release 0.2 added this scatter to the error of each source's shape.
 _SHAPE_SCATTER = 0.02
@@ -289,9 +289,8 @@ def _migrated(tile: TileResult, stack: Stack) -> TileResult:
     fwhm = np.array([band.beam.fwhm.to_value(u.rad) for band in stack.bands])
     stretch, blur = tile["correction"]
     applied = np.zeros((n_bands, N_RESPONSE_TERMS))
-    applied[:, SHAPE] = np.append(np.expm1(stretch[0]), stretch[1:]) + np.outer(
-        (fwhm.max() / fwhm) ** 2, blur
-    )
+    from_stretch = np.append(np.expm1(stretch[0]), stretch[1:])
+    applied[:, SHAPE] = from_stretch + np.outer((fwhm.max() / fwhm) ** 2, blur)
     mean_shape = shared_shape(np.full(n_bands, 1 / n_bands))
     weights = np.hypot(tile["shape_errors"], _SHAPE_SCATTER) ** -2
     shapes = tile["shapes"] + applied[:, SHAPE].mean(axis=0)
@@ -307,7 +306,7 @@ def _migrated(tile: TileResult, stack: Stack) -> TileResult:
         "residual_snr": np.full(2, np.nan),
         "trough_kind": np.zeros(len(tile["trough_snr"]), int),
     }
-    # It kept what each flux lacks for a unit of width.
+    # Release 0.2 stored, as a shortfall, how much each flux falls for a unit change of the width.
     for name, shape in (("flux", (n_bands,)), ("band", (n_bands, n_bands))):
         flux = tile.get("row_flux" if name == "flux" else "row_band_flux", np.zeros(0))
         lacking = tile.pop(f"row_{name}_shortfall", flux)

@@ -109,23 +109,18 @@ def measure_completeness(
         positions = _free_positions(baseline, len(rows), fwhm, rng)
         rows = rows[: len(positions)]
         waiting = np.setdiff1d(waiting, rows)
-        spiked = inject_sources(
+        with_sources = inject_sources(
             stack,
             positions,
             injected[rows] * u.Jy,
             spectrum=settings.spectra[len(settings.spectra) // 2],
             reference_frequency=settings.reference_frequency,
         )
-        found = search_sky(spiked, finder, **options).sources
+        found = search_sky(with_sources, finder, **options).sources
         match, distance = match_truth(positions, found, fwhm / 2)
         hit = match >= 0
-        measured[rows[hit]] = np.column_stack(
-            [
-                found["flux"].value[match[hit]],
-                found["flux_err"].value[match[hit]],
-                distance.value[hit],
-            ]
-        )
+        flux, error = (found[name].value[match[hit]] for name in ("flux", "flux_err"))
+        measured[rows[hit]] = np.column_stack([flux, error, distance.value[hit]])
 
     table = ResultTable(rows=[_summary(level, measured[injected == level]) for level in levels])
     table["n_sources"], table["reliability"] = _reliability(baseline, levels)
@@ -139,9 +134,8 @@ def _free_positions(
 ) -> SkyCoord:
     """Return up to `wanted` searched positions, apart from each other and from the sources."""
     pixels = rng.integers(baseline.snr.size, size=max(20 * wanted, 100_000))
-    positions = _within(
-        baseline.maps, pixels[np.isfinite(baseline.snr.flat[pixels])][: 20 * wanted], rng
-    )
+    searched = pixels[np.isfinite(baseline.snr.flat[pixels])]
+    positions = _within(baseline.maps, searched[: 20 * wanted], rng)
     positions = positions[match_truth(positions, baseline.sources, _CLEARANCE * fwhm)[0] < 0]
     if not len(positions):
         raise InputError("the searched area has no room for injected sources")
@@ -164,9 +158,8 @@ def _within(stack: Stack, pixels: NDArray, rng: np.random.Generator) -> SkyCoord
         if (grid := CarGrid.of(stack.wcs, stack.shape)) is not None:
             # Sources are spread evenly over the sky, where CAR pixels crowd toward a pole.
             areas = np.cos(np.radians(grid.angles(stack_positions)[1]))
-            stack_positions = stack_positions[
-                rng.random(len(stack_positions)) * areas.max(initial=0) < areas
-            ]
+            accepted = rng.random(len(stack_positions)) * areas.max(initial=0) < areas
+            stack_positions = stack_positions[accepted]
         return sky_positions(stack.wcs, stack_positions)
     import healpy
 

@@ -22,7 +22,7 @@ from ..maps.tiling.tiles import Patch, crop
 
 @dataclass(frozen=True)
 class LatitudeCut:
-    """Leaves out what lies within `degrees` of the Galactic plane. It is the workers' part."""
+    """Leaves out what lies within `degrees` of the Galactic plane. Workers apply it."""
 
     degrees: float = 0.0
 

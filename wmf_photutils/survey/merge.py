@@ -16,12 +16,13 @@ from ..detection.settings import Settings
 from ..detection.table import measured_table
 from ..filters.peak_statistics import PeakStatistics, discovery_limit
 from ..maps.flat import MapStack
-from ..maps.grids.geometry import pixel_side, sky_positions
+from ..maps.grids.geometry import longitude_latitude, pixel_side, sky_positions
 from ..maps.stacks import Stack
 from ..maps.tiling.tiles import Tiling
 from ..photometry.fluxes import add_band_columns
 
-#: Named arrays, as `search_tile` returns them and a checkpoint stores them.
+#: Named arrays, as `search_tile` returns them and a checkpoint stores them. In their keys,
+#: ``trough`` is a negative peak, ``place`` a position and ``depth`` the distance inside the cell.
 TileResult = dict[str, NDArray]
 
 #: Rows of two searches are one source within this many FWHM of a filtered source. Two equal
@@ -83,7 +84,7 @@ def merge_tiles(
         "expected_false": expected_false,
         "negative_peaks": int(negative.sum()),
     }
-    # The tiles of release 0.1 lack what the rest is made from.
+    # The tiles of release 0.1 recorded no area, noise or check of the beam.
     recent = [tile for tile in tiles if "area" in tile]
     checked = checked_maps(recent, stack, settings) if recent else None
     if checked:
@@ -170,8 +171,7 @@ def _sky_coordinates(positions: NDArray, stack: Stack) -> SkyCoord | None:
     """Return the coordinates of a flat map's pixel positions, or of a sky's unit vectors."""
     if isinstance(stack, MapStack):
         return None if stack.wcs is None else sky_positions(stack.wcs, positions)
-    x, y, z = positions.T
-    longitude, latitude = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    longitude, latitude = longitude_latitude(positions)
     return SkyCoord(longitude * u.rad, latitude * u.rad, frame=stack.frame)
 
 

@@ -115,13 +115,13 @@ def search_sky(
             f"{option('scheduler')}"
         )
     finder = finder or WMFStarFinder()
-    stack = (
-        maps if isinstance(maps, HealpixStack) else MapStack.from_maps(maps, **finder._map_options)
-    )
-    if isinstance(stack, HealpixStack):
-        given = [name for name, value in finder._map_options.items() if value is not None]
-        if given:
-            raise InputError(f"give {given[0]} when reading HEALPix maps, not to the finder")
+    stack: Stack
+    if not isinstance(maps, HealpixStack):
+        stack = MapStack.from_maps(maps, **finder._map_options)
+    elif given := list(finder._map_options):
+        raise InputError(f"give {given[0]} when reading HEALPix maps, not to the finder")
+    else:
+        stack = maps
     settings = finder._settings.suited_to(stack.bands)
     settings.check(stack.bands)
     if settings.xycoords is not None or settings.covariance is not None:
@@ -141,9 +141,8 @@ def search_sky(
     in_tiles = settings
     if settings.threshold.kind == "fdr":
         # The rate holds for the whole list, so the cut waits for the merge.
-        in_tiles = replace(
-            settings, threshold=Threshold("false_alarm_prob", settings.threshold.value)
-        )
+        loosest = Threshold("false_alarm_prob", settings.threshold.value)
+        in_tiles = replace(settings, threshold=loosest)
     with_flags = is_on_command_line()
 
     def excluded(index: int) -> Patch:
@@ -162,8 +161,8 @@ def search_sky(
             store = Checkpoint(checkpoint, run, tiling, restart=restart)
             _resume(store, mosaic, len(tiling), progress)
         versions = set() if store is None else store.versions
-        versions |= {__version__} if len(mosaic.tiles) < len(tiling) else set()
         if len(mosaic.tiles) < len(tiling):
+            versions.add(__version__)
             in_tiles = with_shared_correction(in_tiles, tiling, excluded)
         _search_rest(tiling, prepare, mosaic, store, scheduler, workers, progress)
 

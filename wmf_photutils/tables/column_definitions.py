@@ -149,8 +149,8 @@ LIGHT_CURVE_COLUMNS = _defined(
     ("band", None, None, "instr.bandpass", "Name of the band"),
     ("epoch", None, "d", "meta.id;obs", "Epoch in the order given, from 1"),
     ("time", None, None, "time.epoch", "Time of the epoch"),
-    ("flux", u.Jy, ".4g", _FLUX, "Flux density, over the gain"),
-    ("flux_err", u.Jy, ".4g", _FLUX_ERR, "Standard error, less the shared sky's"),
+    ("flux", u.Jy, ".4g", _FLUX, "Flux density, divided by the gain"),
+    ("flux_err", u.Jy, ".4g", _FLUX_ERR, "Standard error, without the sky that the epochs share"),
     ("gain", None, ".4g", "phot.calib", "The epoch's gain, from the other sources"),
 )  # fmt: skip
 
@@ -184,7 +184,7 @@ COMPLETENESS_COLUMNS = _defined(
     ("n_injected", None, "d", "meta.number", "Sources injected"),
     ("completeness", None, ".3f", _CHANCE, "Fraction of them found"),
     ("completeness_err", None, ".3f", "stat.error", "Binomial error of completeness"),
-    ("flux_bias", None, ".3f", "arith.ratio", "Median of measured over injected flux, less 1"),
+    ("flux_bias", None, ".3f", "arith.ratio", "Median of measured over injected flux, minus 1"),
     ("flux_scatter", u.Jy, ".3f", f"stat.stdev;{_FLUX}", "Robust scatter of the measured flux"),
     ("flux_err", u.Jy, ".3f", _FLUX_ERR, "Median quoted flux error"),
     ("position_error", u.arcmin, ".3f", "pos.angDistance",
@@ -192,7 +192,7 @@ COMPLETENESS_COLUMNS = _defined(
     ("n_sources", None, "d", "meta.number",
         "Rows of the maps' own list that are nearest to this flux"),
     ("reliability", None, ".3f", _CHANCE,
-        "1 less the ratio of negative peaks to those rows; NaN if there are none"),
+        "1 minus the ratio of negative peaks to those rows; NaN if there are none"),
 )  # fmt: skip
 
 #: What `identify` adds to a source table.

@@ -8,13 +8,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .columns import (
-    SPECTRAL_KEYS,
-    find_column,
-    key,
-    numbers,
-    unit_of,
-)
+from .columns import SPECTRAL_KEYS, find_column, key, numbers, unit_of
 from .files import TableLike, naming, read_table
 
 _FLUX = ("fluxdensity", "flux", "snu", "s")

@@ -111,14 +111,11 @@ def _parse(content: bytes, names: list[str], ours: bool) -> Table:
     if content.startswith(b"\x1f\x8b"):
         content = gzip.decompress(content)
     if content.startswith(b"SIMPLE  ="):
-        # Latin-1 maps bytes to characters one to one.
-        return (
-            _with_signed_zeros(
-                lambda text: parse_fits(text.encode("latin-1"), names),
-                content.decode("latin-1"),
-            )
-            if b"XTENSION= 'TABLE" in content
-            else parse_fits(content, names)
+        if b"XTENSION= 'TABLE" not in content:
+            return parse_fits(content, names)
+        # An ASCII table may hold -00. Latin-1 maps bytes to characters one to one.
+        return _with_signed_zeros(
+            lambda text: parse_fits(text.encode("latin-1"), names), content.decode("latin-1")
         )
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("it is a spreadsheet or a zip archive; save the table as CSV")

@@ -162,12 +162,10 @@ def with_whole_numbers(table: Table) -> Table:
     """Make integers of our numbers and flags again, where another program made floats of them."""
     for name in _WHOLE_NUMBERS:
         column = table.columns.get(name)
-        is_float = isinstance(column, Column) and column.dtype.kind == "f"
-        if (
-            is_float
-            and np.all(np.abs(values := numbers(table, name)) < 2**53)
-            and not any(values % 1)
-        ):
+        if not (isinstance(column, Column) and column.dtype.kind == "f"):
+            continue
+        values = numbers(table, name)
+        if np.all(np.abs(values) < 2**53) and not any(values % 1):
             table[name] = column.astype(int)
     return table
 
@@ -189,9 +187,8 @@ def _restore(columns: dict[str, NDArray], stored: dict[str, Any], *, strict: boo
     while columns:
         title = next(iter(columns))
         try:
-            table[owners[title]] = _described_column(
-                owners[title], stored["columns"][owners[title]], columns
-            )
+            name = owners[title]
+            table[name] = _described_column(name, stored["columns"][name], columns)
         except (KeyError, ValueError, OverflowError):  # a column added or edited since
             if strict:
                 raise

@@ -28,6 +28,8 @@ _TAG = r"(?:deg)?(?P<tag>(?:icrs|fk[45])?(?:[bj]?(?:1[89]|20)\d\d0?|[bj]|b?50)?)
 # Selavy writes ra_deg_cont or col_ra_deg_cont, and SExtractor ALPHA_J2000 or ALPHAWIN_J2000.
 _RA = re.compile(rf"(?:(?:col)?ra(?:degcont)?|rightascension|alpha(?:win|peak)?(?=.)){_TAG}")
 _DEC = re.compile(rf"(?:(?:col)?dec(?:degcont)?|de|decl|declination|delta(?:win|peak)?(?=.)){_TAG}")
+_RA_UCDS = ("pos.eq.ra;meta.main", "pos_eq_ra_main", "pos.eq.ra")
+_DEC_UCDS = ("pos.eq.dec;meta.main", "pos_eq_dec_main", "pos.eq.dec")
 _SHORT_TAGS = {"b": "b1950", "50": "b1950", "b50": "b1950", "j": "j2000"}
 _GLON = ("glon", "gallon", "galacticlongitude", "lii", "l")
 _GLAT = ("glat", "gallat", "galacticlatitude", "bii", "b")
@@ -162,9 +164,8 @@ def name_column(table: Table) -> str | None:
     """Return the column that names a table's sources, if there is one."""
     # Aegean's column "source" numbers the components of each island.
     keys = [one for one in NAME_KEYS if one != "source" or not find_column(table, ["island"])]
-    return find_column(table, keys, ["meta.id;meta.main", "id_main"]) or find_column(
-        table, ["at20g"]
-    )
+    named = find_column(table, keys, ["meta.id;meta.main", "id_main"])
+    return named or find_column(table, ["at20g"])
 
 
 def _put(table: Table, column: Column) -> None:
@@ -191,9 +192,8 @@ def row_positions(table: Table) -> SkyCoord:
         galactic = _coordinates(degrees(table, glon), degrees(table, glat), Galactic())
         if equatorial is None:
             return galactic
-        if 2 * np.sum(equatorial.icrs.separation(galactic.icrs).deg > _MOST_DISAGREEMENT) > len(
-            table
-        ):
+        disagree = equatorial.icrs.separation(galactic.icrs).deg > _MOST_DISAGREEMENT
+        if 2 * np.sum(disagree) > len(table):
             raise InputError(
                 "its equatorial and Galactic positions disagree; if ra is in hours, name the "
                 "column 'ra [hours]'; if it is for B1950, name the columns RAB1950 and DEB1950; "
@@ -238,10 +238,8 @@ def _equatorial(table: Table) -> SkyCoord | None:
     if not ra and (split := split_columns(table)):
         ra, angles = split[0], join_split(table, split)
     else:
-        ra = ra or find_column(table, [], ["pos.eq.ra;meta.main", "pos_eq_ra_main", "pos.eq.ra"])
-        dec = dec or find_column(
-            table, [], ["pos.eq.dec;meta.main", "pos_eq_dec_main", "pos.eq.dec"]
-        )
+        ra = ra or find_column(table, [], _RA_UCDS)
+        dec = dec or find_column(table, [], _DEC_UCDS)
         if not (ra and dec):
             return None
         angles = degrees(table, ra, hours=True), degrees(table, dec)
@@ -313,12 +311,11 @@ def _other_positions(table: Table) -> Iterator[SkyCoord]:
             pairs.append((name, find_column(table, [key(stem + other)]), system))
     for lon, lat, implied in pairs:
         if lon and lat:
-            yield _coordinates(
-                degrees(table, lon), degrees(table, lat), _stated(table, lon, implied)
-            )
+            angles = degrees(table, lon), degrees(table, lat)
+            yield _coordinates(*angles, _stated(table, lon, implied))
     for name in names:
-        if (angles := _written_pairs(table, name)) is not None:
-            yield _coordinates(angles[0], angles[1], _stated(table, name, None))
+        if (written := _written_pairs(table, name)) is not None:
+            yield _coordinates(written[0], written[1], _stated(table, name, None))
 
 
 def directions(column: SkyCoord) -> SkyCoord:

@@ -4,12 +4,7 @@ import argparse
 
 from ...output.result_record import COMPLETENESS, refuse_earlier, replacing
 from ..map_options import add_map_arguments, load_maps
-from ..search_options import (
-    add_search_arguments,
-    make_finder,
-    single_field,
-    sky_options,
-)
+from ..search_options import add_search_arguments, make_finder, single_field, sky_options
 from ..summary import print_table
 from ..table_options import add_output_arguments
 

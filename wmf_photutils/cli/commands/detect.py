@@ -5,12 +5,7 @@ from pathlib import Path
 
 from ...atomic import refuse_existing
 from ..map_options import add_map_arguments, load_maps
-from ..search_options import (
-    add_search_arguments,
-    make_finder,
-    single_field,
-    sky_options,
-)
+from ..search_options import add_search_arguments, make_finder, single_field, sky_options
 from ..summary import print_sources
 from ..table_options import add_format_argument, add_output_arguments
 
@@ -61,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
             finder,
             photometry=method,
             checkpoint=args.output / "tiles",
-            # Overwriting a finished run replaces its tiles too. A stopped run's are never lost.
+            # Overwriting a finished run replaces its tiles too. A stopped run keeps its tiles.
             restart=finished,
             **sky_options(args),
         )

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from .geometry import unit_vectors
+from .geometry import longitude_latitude, unit_vectors
 
 # In pixels: headers round their numbers.
 _ROUNDING = 0.01
@@ -65,8 +65,7 @@ class CarGrid:
 
     def positions(self, directions: NDArray) -> NDArray:
         """Return the pixel positions (x, y) of unit vectors."""
-        x, y, z = directions.T
-        angles = np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        angles = np.degrees(np.column_stack(longitude_latitude(directions)))
         return wrap_positions((angles - self.first) / self.steps, self.middle, self.period)
 
     def row_areas(self, rows: NDArray) -> NDArray:

@@ -42,7 +42,7 @@ class WcsGrid(NamedTuple):
     def metric(self) -> NDArray:
         """The matrix that turns a step in pixels into radians on the sky, at the middle."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            metric = wcs_metrics(self.wcs, (np.array([self.shape[::-1]]) - 1) / 2)[0]
+            metric = wcs_metrics(self.wcs, map_middle(self.shape))[0]
         if not metric[0, 0] * metric[1, 1] > 0:
             raise InputError("its WCS puts the middle of the map off the sky")
         return metric
@@ -136,9 +136,15 @@ def unit_vectors(lon: NDArray, lat: NDArray) -> NDArray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def frame_name(wcs: WCS) -> str:
-    """Return the name of the frame of a celestial WCS."""
-    return str(frame_of(wcs).name)
+def longitude_latitude(vectors: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the longitudes and latitudes, in radians, of directions (..., 3) of any length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+
+
+def map_middle(shape: tuple[int, ...]) -> NDArray:
+    """Return the middle of a map of `shape` as a list of one position (x, y)."""
+    return (np.array([shape[::-1]]) - 1) / 2
 
 
 def sky_positions(wcs: WCS, positions: NDArray) -> SkyCoord:
@@ -156,9 +162,8 @@ def pixel_positions(wcs: WCS, coordinates: SkyCoord) -> NDArray:
 def pixel_metrics(stack: FlatMaps, positions: NDArray) -> NDArray:
     """Return for each (x, y) the matrix that turns a step in pixels into radians on the sky."""
     if stack.wcs is None:
-        return np.tile(
-            np.eye(2) * u.Quantity(stack.pixel_scale).to_value(u.rad), (len(positions), 1, 1)
-        )
+        side = u.Quantity(stack.pixel_scale).to_value(u.rad)
+        return np.tile(np.eye(2) * side, (len(positions), 1, 1))
     return wcs_metrics(stack.wcs, positions)
 
 
@@ -226,7 +231,7 @@ def extra_blur(stack: FlatMaps, positions: NDArray) -> NDArray:
 
 def central_metric(stack: FlatMaps) -> NDArray:
     """Return `pixel_metrics` at the middle of the map."""
-    return pixel_metrics(stack, (np.array([stack.shape[::-1]]) - 1) / 2)[0]
+    return pixel_metrics(stack, map_middle(stack.shape))[0]
 
 
 def pixel_side(stack: FlatMaps) -> float:

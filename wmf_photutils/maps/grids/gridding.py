@@ -22,7 +22,7 @@ KERNEL_SIGMA = 0.5
 GRID_STEP = 0.6
 #: The steps that the kernel spans, which is 3.6 σ to each side.
 KERNEL_STEPS = 6
-#: Samples are treated as at least this far apart, over the highest multipole ℓ that is used. The
+#: Samples are treated as at least 2.4 / ℓ apart, for the highest multipole ℓ that is used. The
 #: kernel then passes exp(−(2.4 σ)²/2) = 49 % at ℓ, and the grid's Nyquist limit is 2.2 ℓ.
 SPACING_TIMES_ELL = 2.4
 #: The kernel of all of a tile's samples would take more memory than its whole search.
@@ -77,10 +77,8 @@ class Gridder:
 
     def __init__(self, grid: EqualAreaGrid, n_layers: int, dtype: DTypeLike) -> None:
         # Samples that miss the grid fall on a border, which is cut away.
-        self._grid, self._shape = (
-            grid,
-            (grid.shape[0] + 2 * KERNEL_STEPS, grid.shape[1] + 2 * KERNEL_STEPS),
-        )
+        self._grid = grid
+        self._shape = grid.shape[0] + 2 * KERNEL_STEPS, grid.shape[1] + 2 * KERNEL_STEPS
         self._sums = np.zeros((self._shape[0] * self._shape[1], n_layers), dtype)
 
     def add(self, directions: NDArray, layers: NDArray) -> None:
@@ -91,9 +89,8 @@ class Gridder:
     @property
     def sums(self) -> NDArray:
         """The sums, (layer, y, x)."""
-        return self._sums.T.reshape(-1, *self._shape)[
-            :, KERNEL_STEPS:-KERNEL_STEPS, KERNEL_STEPS:-KERNEL_STEPS
-        ]
+        inner = slice(KERNEL_STEPS, -KERNEL_STEPS)
+        return self._sums.T.reshape(-1, *self._shape)[:, inner, inner]
 
     def _kernel(self, positions: NDArray) -> sparse.csc_array:
         (ny, nx), dtype = self._shape, self._sums.dtype

@@ -27,7 +27,7 @@ from ...frames import frame_of, north_angle, rotation_matrix, same_frame
 from ...instruments.bands import Band
 from ...memory import CHUNK, chunks, require_memory
 from ...readers.sky_wcs import SAME_PIXEL
-from .geometry import HealpixGrid, WcsGrid
+from .geometry import HealpixGrid, WcsGrid, map_middle
 from .window import SamplingWindow, mean_over_directions
 
 # A grid finer than the new one by more than this is smoothed first, or its noise would alias.
@@ -129,9 +129,8 @@ def healpix_to_flat(layers: list[NDArray], grid: HealpixGrid, target: WcsGrid) -
     lon, lat = np.radians(target.positions(x, y, grid.frame))
     on_sky = np.isfinite(lon + lat)
     flat = np.full((len(layers), *target.shape), np.nan)
-    flat[:, on_sky] = _interpolate_healpix(
-        layers, grid.nested, np.pi / 2 - lat[on_sky], lon[on_sky]
-    )
+    colatitude = np.pi / 2 - lat[on_sky]
+    flat[:, on_sky] = _interpolate_healpix(layers, grid.nested, colatitude, lon[on_sky])
     return flat
 
 
@@ -171,7 +170,7 @@ def in_frame_of(target: WcsGrid, band: Band, frame: Any) -> Band:
     own = frame_of(target.wcs)
     if band.beam.axis_ratio == 1 or same_frame(own, frame):
         return band
-    lon, lat = target.wcs.pixel_to_world_values(*((n - 1) / 2 for n in target.shape[::-1]))
+    lon, lat = target.wcs.pixel_to_world_values(*map_middle(target.shape)[0])
     return replace(band, beam=band.beam.rotated(north_angle(lon, lat, frame, own)))
 
 

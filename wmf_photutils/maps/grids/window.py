@@ -23,7 +23,8 @@ BINNED_CARD = "WMFBIN"
 # the difference from the local shape (`SamplingWindow.excess`), so the choice cancels there to
 # first order. Stored cutouts, checkpoints and Planck's preset hold this value, so it must stay.
 _RHOMBUS_WIDENING = 1.045
-# In pixels along one axis, measured on simulated sources without noise.
+# The rms error of a position from the uneven HEALPix grid, in its pixels along one axis. It was
+# measured on simulated sources without noise.
 _GRID_JITTER = 0.015
 
 
@@ -66,9 +67,8 @@ class SamplingWindow:
         if latitude is None:
             return cls(3.0 * nside, float(pixel))
         along = _ring_step(nside, np.abs(np.sin(latitude)))
-        return cls(
-            3.0 * nside, float(pixel), float(along.mean()), float(np.mean(pixel_area / along))
-        )
+        across = pixel_area / along
+        return cls(3.0 * nside, float(pixel), float(along.mean()), float(across.mean()))
 
     def excess(self, lon: NDArray, lat: NDArray) -> NDArray:
         """Return by how much the window's covariance exceeds the mean one, as (..., 3, 3) tensors.
@@ -97,9 +97,9 @@ class SamplingWindow:
         for side in filter(None, (self.pixel, self.nearest)):
             square, stretch = (np.pi / (4 * self.nside)) ** 2 / 6, along * 2 * self.nside / np.pi
             shear = np.where(np.abs(z) < 2 / 3, 0, lon % (np.pi / 2) * 4 / np.pi - 1) * np.sign(z)
-            eastward += (
-                square * stretch**2 * (1 + shear**2 * (1 - mixed) + mixed / 3) - side**2 / 12
-            )
+            # Over all shears from −1 to 1, the mean of shear² is 1/3.
+            sheared = 1 + shear**2 * (1 - mixed) + mixed / 3
+            eastward += square * stretch**2 * sheared - side**2 / 12
             northward += square * (8 / (3 * np.pi * stretch)) ** 2 - side**2 / 12
             shared += square * shear * 8 / (3 * np.pi)
         if self.along:
@@ -110,9 +110,8 @@ class SamplingWindow:
         # The shear changes sign at the four meridians, so a source (σ about 1/N) on one has none.
         to_meridian = np.abs((lon + np.pi / 4) % (np.pi / 2) - np.pi / 4) * np.hypot(x, y)
         shared *= (1 - mixed) * erf(to_meridian * self.nside / np.sqrt(2))
-        local = np.moveaxis(
-            np.array([[size + plus, shared], [shared, size - plus]]), (0, 1), (-2, -1)
-        )
+        local = np.array([[size + plus, shared], [shared, size - plus]])
+        local = np.moveaxis(local, (0, 1), (-2, -1))
         return axes.swapaxes(-1, -2) @ local @ axes
 
     def transfer(self, ell: ArrayLike) -> NDArray:

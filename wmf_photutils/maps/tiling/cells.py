@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..grids.car import CarGrid, wrap_positions
 from ..grids.geometry import unit_vectors
 
-# Degrees by which seams miss round numbers, on which pixels are centred.
+# Seams are moved off round numbers by this many degrees, so that no pixel's centre lies on one.
 _SEAM_OFFSET = 1.234567e-5
 
 

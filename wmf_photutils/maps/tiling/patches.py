@@ -33,8 +33,8 @@ from .cells import SkyCell
 
 # The fraction of a tile's margin over which the maps may be faded out.
 _RIM_FRACTION = 0.6
-# The fraction of a kernel that must have been observed: one that spans a few pixels, and one that
-# spans many and so can do without some.
+# The fraction of a kernel's weight that must fall on observed pixels: if it spans a few pixels, and
+# if it spans many and so can do without some.
 _COVERED, _COVERED_IF_WIDE = 0.9, 0.6
 # The sine of half the largest angle, 86°, between a tile's middle and its corners. healpy's
 # polygons must lie within a hemisphere.
@@ -150,13 +150,11 @@ class CurvedPatch(FlatPatch):
         stack, n_bands = self.stack, len(self.stack)
         sums = self._gridded_sums()
         # A kernel with a peak of 1 has the integral 2πσ².
-        covered = (
-            sums[0] / (2 * np.pi * (self.flat.step * KERNEL_SIGMA / GRID_STEP) ** 2) > _COVERED
-        )
+        sigma = self.flat.step * KERNEL_SIGMA / GRID_STEP
+        covered = sums[0] / (2 * np.pi * sigma**2) > _COVERED
         means = sums[1:] / np.where(covered, sums[0], np.nan)
-        wcs = centred_wcs(
-            *self.cell.center, "icrs", np.degrees(self.flat.step), self.flat.shape, "ZEA"
-        )
+        pixel = np.degrees(self.flat.step)
+        wcs = centred_wcs(*self.cell.center, "icrs", pixel, self.flat.shape, "ZEA")
         terms = stack.wcs.wcs  # type: ignore[union-attr]
         wcs.wcs.ctype = [name.replace("-CAR", "-ZEA") for name in terms.ctype]
         wcs.wcs.radesys, wcs.wcs.equinox = terms.radesys, terms.equinox
@@ -321,9 +319,8 @@ class HealpixPatch:
         sums = self._gridded_sums(*self._with_poles(np.column_stack(layers)))
         everything, covered = sums[:2]
         least = _COVERED if self.window.blur < 1 / self.nside else _COVERED_IF_WIDE
-        means = np.divide(
-            sums[2:], np.where(covered > least * everything, covered, np.nan), order="C"
-        )
+        weights = np.where(covered > least * everything, covered, np.nan)
+        means = np.divide(sums[2:], weights, order="C")
         flat = self.flat
         wcs = centred_wcs(*flat.center, self.frame, np.degrees(flat.step), flat.shape, "ZEA")
         variance = None if self.variance is None else means[n_bands:]

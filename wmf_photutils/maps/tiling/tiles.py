@@ -38,8 +38,9 @@ from .patches import (
 
 __all__ = ["Cell", "Patch", "Tiling", "crop", "fits_one_transform"]
 
-# The margin and a cell's least side in FWHM of the widest beam, and its usual side in degrees. Maps
-# at their own beams have white noise, and filters that reach less far than on smoothed maps.
+# The margin and a cell's least side, in FWHM of the widest beam, and its usual side in degrees: for
+# maps smoothed to one beam, and for maps at their own beams. Those have white noise, and so filters
+# that reach less far.
 _SMOOTHED, _NATIVE = (5, 15, 18), (3.5, 21, 26)
 # A survey's least side of a cell, in margins m. Of its tile, 1 − (8m / 10m)² = 36 % is margin.
 _SURVEY_MARGINS = 8
@@ -69,8 +70,9 @@ class Tiling:
     size
         The side of a cell, an angle. By default it follows the beams.
     survey
-        Whether every tile will be searched, its bright foregrounds apart. Larger cells then cost
-        less. For a few positions, smaller ones cost less and keep more foregrounds out.
+        Whether every tile will be searched. Larger cells then cost less, and their bright
+        foregrounds are searched separately. For a few positions, smaller cells cost less and keep
+        more foregrounds out.
     """
 
     def __init__(
@@ -103,11 +105,11 @@ class Tiling:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def owners(self, places: NDArray) -> NDArray:
-        """Return the index of the cell that holds each place."""
-        owners, furthest = np.zeros(len(places), int), np.full(len(places), -np.inf)
+    def owners(self, positions: NDArray) -> NDArray:
+        """Return the index of the cell that holds each position."""
+        owners, furthest = np.zeros(len(positions), int), np.full(len(positions), -np.inf)
         for index, cell in enumerate(self.cells):
-            inside = cell.distance_inside(places)
+            inside = cell.distance_inside(positions)
             owners[inside > furthest] = index
             furthest = np.fmax(furthest, inside)
         return owners
@@ -144,7 +146,7 @@ class Tiling:
     def restore_count(self, count: int) -> None:
         """Take the cells of release 0.1, of which it recorded only the number.
 
-        That is enough, because their number falls with every change that a longer side makes.
+        That is enough, because no two layouts have the same number of cells.
         """
         stack = self.stack
         if isinstance(stack, HealpixStack):
@@ -152,7 +154,7 @@ class Tiling:
             steps = np.arange(2, np.sqrt(count) + 3)
             self.cells = _with_count(sky_cells, 180 / steps, count)
             return
-        # A side between each two at which the number of cells along an axis changes.
+        # The sides at which the number of cells along an axis changes, and one between each two.
         changes = np.unique(np.outer(stack.shape, 1 / (np.arange(count + 1) + 0.5)))[::-1]
         sides = (changes[1:] + changes[:-1]) / 2
         sides = sides[np.prod(np.floor(np.outer(1 / sides, stack.shape)), axis=1) <= count]
