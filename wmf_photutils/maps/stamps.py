@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import astropy.units as u
 import numpy as np
@@ -105,13 +106,24 @@ def source_profile(beam: Beam, window: SamplingWindow) -> tuple[NDArray, NDArray
     For an elliptical beam the radii are the distances in which `source_ellipse` is round.
     """
     fwhm = beam.fwhm.to_value(u.rad)
-    # The rough FWHM of the whole, where a Gaussian's is 2.4 σ. The radii go out to 12 of these.
+    # The rough FWHM of the whole, where a Gaussian's is 2.4 σ.
     width = np.linalg.norm([fwhm, window.pixel, window.along, window.across, 2.4 * window.blur])
     ell = np.linspace(0, ELL_TIMES_FWHM / fwhm, 2048)
-    radius = width * np.linspace(0, 12**0.5, 700) ** 2
     ellipse = source_ellipse(beam, window)
     transfer = ellipse.transfer(ell) if ellipse else beam.transfer(ell) * window.transfer(ell)
-    profile = radial_profile(ell, transfer, radius)
+    return _profile_to_rim(tuple(ell.tolist()), tuple(transfer.tolist()), float(width))
+
+
+# Every tile, epoch and batch of injected sources asks for the same few profiles, and each takes
+# over a million values of a Bessel function.
+@lru_cache(maxsize=32)
+def _profile_to_rim(
+    ell: tuple[float, ...], transfer: tuple[float, ...], width: float
+) -> tuple[NDArray, NDArray]:
+    """Return the read-only radii and profile of `transfer`, out to at most 12 times `width`."""
+    radius = width * np.linspace(0, 12**0.5, 700) ** 2
+    profile = radial_profile(np.array(ell), np.array(transfer), radius)
+    radius.flags.writeable = profile.flags.writeable = False
     rim = np.flatnonzero(2 * np.pi * radius**2 * np.abs(profile) > _FAINTEST_RING)[-1] + 1
     return radius[:rim], profile[:rim]
 
