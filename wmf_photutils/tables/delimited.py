@@ -7,6 +7,7 @@ without a word, so the layout is worked out here and anything uneven is refused 
 import csv
 import re
 from collections.abc import Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 import astropy.units as u
@@ -138,10 +139,13 @@ def _is_data(row: _Row) -> bool:
 def _is_unit_row(row: _Row) -> bool:
     if any(map(_is_value, row.cells)):
         return False
-    units = [parse_column_unit(cell) for cell in row.cells if not is_blank(cell)]
-    return None not in units and any(
-        unit is not None and unit.is_equivalent((u.deg, u.Hz, u.Jy)) for unit in units
-    )
+    units = []
+    for cell in filterfalse(is_blank, row.cells):
+        # Stop at the first word that is no unit, since astropy is slow to refuse one.
+        if (unit := parse_column_unit(cell)) is None:
+            return False
+        units.append(unit)
+    return any(unit.is_equivalent((u.deg, u.Hz, u.Jy)) for unit in units)
 
 
 def _find_header(rows: Sequence[_Row], first: int, delimiter: str) -> int | None:
