@@ -8,8 +8,12 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-package
 	$(BIN)/wmf demo --overwrite
 
+# SlipCover marks only our own lines, whereas coverage.py's tracer slows every library on Python
+# 3.11. The report is a step of its own, since --fail-under drops xdist's workers from the table.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --dist worksteal --cov --ignore tests/science
+	$(BIN)/slipcover --source wmf_photutils --json --out .coverage.json \
+		-m pytest -n auto --dist worksteal --ignore tests/science
+	$(BIN)/slipcover --merge .coverage.json --out .coverage.json --skip-covered --fail-under 90
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

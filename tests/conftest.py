@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from wmf_photutils import HealpixStack
 
 # The tests run side by side, and the matrices are small.
 threadpool_limits(1)
+
+# Each pass of the garbage collector walks objects of the libraries, which never become garbage.
+gc.set_threshold(20_000)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
@@ -45,6 +49,11 @@ def wmap_sky(wmap_paths):
 def report(request):
     """Record a measured figure, for the summary at the end of the run."""
     return lambda text: request.node.user_properties.append(("figure", text))
+
+
+def pytest_collection_finish():
+    """Keep what has been imported and collected out of the garbage collector's passes."""
+    gc.freeze()
 
 
 def pytest_itemcollected(item):

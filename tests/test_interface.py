@@ -5,6 +5,7 @@ import ast
 import doctest
 import enum
 import inspect
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import pytest
 import wmf_photutils as wmf
 from wmf_photutils.cli.main import build_parser
 
-ROOMS = [
+PACKAGES = [
     "filters",
     "engine",
     "tables",
@@ -67,6 +68,7 @@ def _python_lines():
                     )
 
 
+@cache
 def interface():
     """Return one line for each public name, argument, flag and column."""
     lines = set(_python_lines())
@@ -80,7 +82,7 @@ def interface():
     field = wmf.simulate_field(seed=0, shape=64, pixel_scale=10 * u.arcmin)
     table = wmf.measure_fluxes(wmf.WMFStarFinder(2).detect(field))
     lines |= {f"column {name} {table[name].unit or ''}".strip() for name in table.colnames}
-    return lines | {f"meta {key}" for key in table.meta}
+    return frozenset(lines | {f"meta {key}" for key in table.meta})
 
 
 def test_the_public_interface_is_pinned():
@@ -100,6 +102,7 @@ def test_every_public_name_has_an_example_that_runs(name):
     assert name in NEED_THE_OUTSIDE or not any(one.options.get(doctest.SKIP) for one in examples)
 
 
+@cache
 def _imports():
     """Return the modules that each module imports, wherever in the file it does so."""
     root = Path(wmf.__file__).parent
@@ -119,9 +122,9 @@ def _imports():
 
 def test_a_package_imports_only_from_those_above_it():
     graph = _imports()
-    assert {module[0] for module in graph if len(module) > 1} == set(ROOMS)
+    assert {module[0] for module in graph if len(module) > 1} == set(PACKAGES)
     for module, imported in graph.items():
-        below = ROOMS[ROOMS.index(module[0]) + 1 :] if module[0] in ROOMS else ROOMS
+        below = PACKAGES[PACKAGES.index(module[0]) + 1 :] if module[0] in PACKAGES else PACKAGES
         assert not {other[0] for other in imported} & set(below) or module == ("__init__",), module
         assert ("library", "wmf_photutils") not in imported, module
         if module[0] in ("filters", "engine"):

@@ -169,7 +169,6 @@ def test_completeness(maps, tmp_path):
     assert "completeness.png" in names(tmp_path)
 
 
-@pytest.mark.no_cover
 def test_reproduce(wmap_paths, shared_data, tmp_path):
     catalogs = shared_data / "catalogs"
     options = [

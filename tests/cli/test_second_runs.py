@@ -68,7 +68,6 @@ RUNS = [
 ]
 
 
-@pytest.mark.no_cover
 def test_every_command_twice_into_one_folder():
     Path("out").mkdir()
     write_cube("iqu.fits")

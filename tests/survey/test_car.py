@@ -97,7 +97,6 @@ def test_a_mask_and_a_latitude_cut_follow_the_pixels_round_the_seam():
     assert np.isfinite(survey.snr[2, 1])
 
 
-@pytest.mark.no_cover
 @example(0, -38, 24, 20)
 @settings(max_examples=15)
 @given(st.integers(-180, 360), st.integers(-45, 30), st.integers(15, 91), st.integers(20, 220))

@@ -155,7 +155,6 @@ def test_a_cut_off_wmap_catalogue_is_refused(shared_data, saved):
             read_positions(saved(content[:length]))
 
 
-@pytest.mark.no_cover
 def test_at20g_reads_and_writes_without_warnings(shared_data, tmp_path):
     table = read_positions(shared_data / "catalogs" / "AT20G.fits")
     table.write(tmp_path / "again.ecsv")
@@ -165,7 +164,6 @@ def test_at20g_reads_and_writes_without_warnings(shared_data, tmp_path):
         assert_allclose(sexagesimal[name].value, table[name].value, atol=1e-9)
 
 
-@pytest.mark.no_cover
 @settings(max_examples=150)
 @given(
     rows=st.lists(
@@ -218,7 +216,6 @@ PIECES = ["ra", "dec", "ell", "flux", "name", "1", "-2.5", "1e999", "12:30", "na
     pieces=st.lists(st.sampled_from([*PIECES, *',,;;\t \n\n\n"#']), max_size=25),
 )
 @example(start="ra,dec\n", pieces=["1e999,1"])
-@pytest.mark.no_cover
 def test_garbage_gives_a_table_or_an_input_error(saved, start, pieces):
     path, messages = saved(start + "".join(pieces)), []
     for reader in (read_positions, read_beam, read_spectrum_table):
