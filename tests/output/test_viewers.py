@@ -1,8 +1,13 @@
 """``wmf view`` with the real ds9 and Aladin, each on a virtual screen and without a network."""
 
+import os
 import re
 import shutil
 import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from threading import Event
 
 import astropy.units as u
 import healpy as hp
@@ -65,28 +70,70 @@ def ds9(tmp_path):
     return view
 
 
+def read_picture(path):
+    return imread(path)[::-1, :, :3] * 255
+
+
+@contextmanager
+def saving_until(is_drawn, path, pipe):
+    """Through its console at `pipe`, have Aladin save its picture again until `is_drawn`, and quit.
+
+    A window is drawn in the background, and ``sync`` does not wait for that.
+    """
+
+    def watch():
+        deadline = time.monotonic() + 100
+        try:
+            while not ended.wait(0.1):
+                # The last chunk of a PNG file shows that it is complete.
+                if path.exists() and path.read_bytes()[-8:-4] == b"IEND":
+                    if is_drawn(read_picture(path)) or time.monotonic() > deadline:
+                        return
+                    path.unlink()
+                    console.write(f"save 600x600 {path}\n".encode())
+        finally:
+            console.write(b"quit\n")
+
+    ended = Event()
+    os.mkfifo(pipe)
+    with pipe.open("r+b", buffering=0) as console, ThreadPoolExecutor(1) as thread:
+        watching = thread.submit(watch)
+        try:
+            yield
+        finally:
+            ended.set()
+            watching.result()
+
+
 @pytest.fixture
 def aladin(tmp_path):
-    """View a folder; return Aladin's picture, bottom row first."""
+    """View a folder; return Aladin's picture, bottom row first.
+
+    With `window_until`, Aladin opens a window, and keeps it until the picture passes that test.
+    """
     require("aladin")
 
-    def view(folder, *options, window=False):
-        # A window is drawn in the background, which a busy machine may not have finished.
-        wait = "sync\\npause 4\\nsync" if window else "sync"
-        script = f"reticle off\\n{wait}\\nsave 600x600 {tmp_path}/view.png\\nquit\\n"
+    def view(folder, *options, window_until=None):
+        path, pipe, log = (tmp_path / name for name in ("view.png", "console", "log"))
+        script = f"reticle off\\nsync\\nsave 600x600 {path}\\n"
+        if window_until:
+            mode, waiting = f"< {pipe}", saving_until(window_until, path, pipe)
+        else:
+            mode, waiting = "-nogui", nullcontext()
+            script += "quit\\n"
         program = executable(
             tmp_path / "aladin",
             "for script; do :; done\n"
             f"printf '{script}' >> $script\n"
             f"export JAVA_TOOL_OPTIONS=-Duser.home={tmp_path}\n"
-            f'{ISOLATED} aladin -nosamp {"" if window else "-nogui"} "$@" > {tmp_path}/log 2>&1',
+            f'{ISOLATED} aladin -nosamp {mode} "$@" > {log} 2>&1',
         )
-        assert (
-            main(["view", str(folder), "--viewer", "aladin", "--program", program, *options]) == 0
-        )
+        arguments = ["view", str(folder), "--viewer", "aladin", "--program", program, *options]
+        with waiting:
+            assert main(arguments) == 0
         # Aladin starts a complaint about a command or a file in this way.
-        assert not re.search("(?m)^!!!", (tmp_path / "log").read_text(errors="replace"))
-        return imread(tmp_path / "view.png")[::-1, :, :3] * 255
+        assert not re.search("(?m)^!!!", log.read_text(errors="replace"))
+        return read_picture(path)
 
     return view
 
@@ -236,18 +283,26 @@ def test_aladin_draws_nasty_labels_on_their_sources(aladin, nasty):
 
 def test_aladins_window_shows_a_whole_sky_without_a_network(aladin, tmp_path):
     table = write_sky(tmp_path / "sky")
-    picture = aladin(tmp_path / "sky", "--no-labels", window=True)
-    # The ellipse is 4 units wide, and fills the view's 750 pixels.
-    x, y = hp.projector.MollweideProj().ang2xy(
+    plane = hp.projector.MollweideProj().ang2xy(
         table["glon"].value, table["glat"].value, lonlat=True
     )
-    middle = (np.array(picture.shape[1::-1]) - 1) / 2
-    centres = np.round(np.column_stack([x, y]) * 750 / 4 + middle).astype(int)
-    for row, (x, y) in zip(table, centres, strict=True):
-        # A square has 24 pixels, of which a blend's may cover one side.
-        marker = has_color(picture[y - 5 : y + 6, x - 5 : x + 6], MARKERS[color_of(row)])
-        assert marker.sum() >= 16, row["name"]
-        assert picture[y - 1 : y + 2, x - 1 : x + 2].min(axis=-1).max() > 180, row["name"]
+
+    def not_shown(picture):
+        """Yield the names of the sources that lack their marker, or their peak in the map."""
+        # The ellipse is 4 units wide, and fills the view's 750 pixels.
+        middle = (np.array(picture.shape[1::-1]) - 1) / 2
+        centres = np.round(np.column_stack(plane) * 750 / 4 + middle).astype(int)
+        for row, (x, y) in zip(table, centres, strict=True):
+            # A square has 24 pixels, of which a blend's may cover one side.
+            marker = has_color(picture[y - 5 : y + 6, x - 5 : x + 6], MARKERS[color_of(row)])
+            peak = picture[y - 1 : y + 2, x - 1 : x + 2].min(axis=-1)
+            if marker.sum() < 16 or peak.max() <= 180:
+                yield row["name"]
+
+    picture = aladin(
+        tmp_path / "sky", "--no-labels", window_until=lambda one: not any(not_shown(one))
+    )
+    assert list(not_shown(picture)) == []
     marked = np.ptp(picture, axis=-1) > 100
     assert marked[100:-100].sum() < 40 * len(table)
 
