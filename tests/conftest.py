@@ -46,6 +46,25 @@ def wmap_sky(wmap_paths):
 
 
 @pytest.fixture
+def blank_pictures(monkeypatch):
+    """Draw and save blank pictures, which spares a test about a second for each."""
+    from matplotlib.figure import Figure
+
+    for name in ("survey_figure", "field_figure"):
+        monkeypatch.setattr(f"wmf_photutils.output.results.{name}", lambda *_: Figure())
+    save = Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: save(Figure((1, 1)), path))
+
+
+@pytest.fixture(params=["ecsv", "fits", "vot", "csv"])
+def output_format(request):
+    """A command's table format. Its pictures are the same for all, and are drawn for the first."""
+    if request.param != "ecsv":
+        request.getfixturevalue("blank_pictures")
+    return request.param
+
+
+@pytest.fixture
 def report(request):
     """Record a measured figure, for the summary at the end of the run."""
     return lambda text: request.node.user_properties.append(("figure", text))

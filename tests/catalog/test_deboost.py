@@ -35,6 +35,9 @@ def test_given_counts_against_a_dense_sum(snr):
     def dnds(flux):
         return 4000 * np.where(flux < 0.4, (flux / 0.4) ** -3.0, (flux / 0.4) ** -2.0)
 
+    def likelihood(flux):
+        return np.exp(-0.5 * ((flux - measured) / 0.1) ** 2)
+
     nodes = np.array([0.2, 0.4, 3.0])
     counts = QTable({"flux": nodes * 1000 * u.mJy, "dnds": dnds(nodes) / (u.Jy * u.sr)})
     table = wmf.deboost(table_of([snr], area_deg2=AREA, noise_peaks=5000), counts)
@@ -42,11 +45,11 @@ def test_given_counts_against_a_dense_sum(snr):
     above = np.where(true < 0.4, 800 * ((true / 0.4) ** -2 - 1) + 1600, 640 / true)
     element, measured = SR / 5000, 0.1 * np.sqrt(snr**2 - 2)
     crowding = element * 640 / 0.45
-    alone = np.exp(-np.maximum(element * above, crowding)) * stats.norm.pdf(true, measured, 0.1)
+    alone = np.exp(-np.maximum(element * above, crowding)) * likelihood(true)
     # A neighbour above S/N 4.5 may have added its flux.
     fainter, width = np.linspace(0.45, 0.05 * snr + 1, 2000, retstep=True)
     fainter += width / 2
-    paired = sum((s < true) * dnds(s) * stats.norm.pdf(true + s, measured, 0.1) for s in fainter)
+    paired = sum((s < true) * dnds(s) * likelihood(true + s) for s in fainter)
     density = dnds(true) * (alone + paired * element * width * -np.expm1(-crowding) / crowding)
     expected = np.interp([0.16, 0.5, 0.84], (density.cumsum() - density / 2) / density.sum(), true)
     np.testing.assert_allclose(percentiles(table)[0], expected, atol=0.001)

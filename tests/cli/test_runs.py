@@ -26,12 +26,9 @@ from wmf_photutils.cli.search_options import single_field
 from wmf_photutils.output import results
 from wmf_photutils.output.map_files import write_map
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 FORMATS = ["fits", "vot", "csv", "crtf"]
-
-
-@pytest.fixture(autouse=True)
-def _blank_pictures(monkeypatch):
-    monkeypatch.setattr(results, "field_figure", lambda *_: Figure((1, 1)))
 
 
 @pytest.fixture(scope="module")

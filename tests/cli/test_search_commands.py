@@ -127,6 +127,7 @@ def test_an_error_is_one_line_and_leaves_nothing(maps, tmp_path, capsys, count, 
     assert names(tmp_path) == []
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_outputs_are_all_or_nothing(maps, tmp_path, capsys, monkeypatch):
     (tmp_path / "snr.fits").write_text("mine")
     assert wmf_command("detect", *maps, "--output", tmp_path) == 1
@@ -199,6 +200,7 @@ def test_reproduce_keeps_the_experiment_when_the_download_fails(tmp_path, monkey
     assert "roc.png" in names(tmp_path / "paper")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_centre_in_another_frame_and_a_pixel_window(maps, tmp_path):
     assert wmf_command("detect", *maps, "--output", tmp_path / "plain") == 0
     (plain,) = QTable.read(tmp_path / "plain" / "sources.ecsv")

@@ -16,20 +16,15 @@ from tests.polarised_skies import WHERE, write_cube
 from tests.skies import gaussian_wmap
 from tests.test_interface import interface
 from wmf_photutils.cli.main import main
-from wmf_photutils.output import results
 from wmf_photutils.output.map_files import write_bands
 from wmf_photutils.output.result_record import PAPER_FIELDS, replacing
 from wmf_photutils.output.viewer_files import find_results
 
 
 @pytest.fixture(autouse=True)
-def _inputs(tmp_path, monkeypatch):
-    """Two sets of maps, a and b, in other bands and each with its list. Pictures are blank."""
+def _inputs(tmp_path, monkeypatch, blank_pictures):
+    """Two sets of maps, a and b, in other bands and each with its list."""
     monkeypatch.chdir(tmp_path)
-    for name in ("survey_figure", "field_figure"):
-        monkeypatch.setattr(results, name, lambda *_: Figure())
-    save = Figure.savefig
-    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: save(Figure((1, 1)), path))
     for seed, (name, bands) in enumerate({"a": slice(0, 2), "b": slice(2, 4)}.items()):
         field = wmf.simulate_field(
             gaussian_wmap(1 * u.deg), seed=seed, shape=64, pixel_scale=20 * u.arcmin

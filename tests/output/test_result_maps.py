@@ -25,6 +25,7 @@ from wmf_photutils.output.viewers import _ALADIN_OPTIONS
 BAND = gaussian_wmap().bands[:1]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_field_gives_its_noise_and_its_bands_without_the_sources(tmp_path):
     blank = wmf.simulate_field(gaussian_wmap(), seed=0, shape=128, pixel_scale=6 * u.arcmin)
     field = with_sources(blank, blank.wcs.pixel_to_world([60], [70]), 30.0)

@@ -157,22 +157,22 @@ def test_times_that_some_epochs_lack_are_not_used():
     assert "time" not in result.points.colnames
 
 
-@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "csv"])
-def test_the_command_writes_whole_tables(suffix, capsys):
+def test_the_command_writes_whole_tables(output_format, capsys):
     paths = write_epochs(DATES)
-    assert main(["light-curves", *paths, "--positions", "list.ecsv", "--format", suffix]) == 0
+    options = ["--positions", "list.ecsv", "--format", output_format]
+    assert main(["light-curves", *paths, *options]) == 0
     assert "3 epochs. 1 have a steady_prob under 0.01" in capsys.readouterr().out
     result = wmf.measure_light_curves(paths, "list.ecsv")
     parts = {"light_curves": result.points, "gains": result.gains, "variability": result.sources}
     for stem, table in parts.items():
-        stored = wmf.read_sources(f"wmf-output/{stem}.{suffix}")
+        stored = wmf.read_sources(f"wmf-output/{stem}.{output_format}")
         assert (stored.colnames, stored.meta) == (table.colnames, table.meta)
         new = table.colnames[-5:] if stem == "variability" else set(table.colnames) - {"id"}
         for name in new:
             assert np.all(stored[name] == table[name])
             assert stored[name].info.description == table[name].info.description
             assert check_ucd(stored[name].info.meta["ucd"], check_controlled_vocabulary=True)
-    assert len(TimeSeries(wmf.read_sources(f"wmf-output/light_curves.{suffix}"))) == 18
+    assert len(TimeSeries(wmf.read_sources(f"wmf-output/light_curves.{output_format}"))) == 18
     assert Path("wmf-output/light_curves.png").exists()
 
 

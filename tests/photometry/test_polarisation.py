@@ -277,13 +277,12 @@ def test_a_finders_positions_are_centred_by_the_intensity():
     assert not [name for name in again.colnames if name.startswith(("pol_", "stokes_"))]
 
 
-@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "csv"])
-def test_the_command_writes_the_whole_table(suffix, capsys):
+def test_the_command_writes_the_whole_table(output_format, capsys):
     Table({"ra": [*WHERE.ra.deg, 0], "dec": [*WHERE.dec.deg, 0]}).write("list.csv")
-    line = f"measure {write_cube('a.fits')} --positions list.csv --polarisation --format {suffix}"
-    assert main(line.split()) == 0
+    line = f"measure {write_cube('a.fits')} --positions list.csv --polarisation"
+    assert main([*line.split(), "--format", output_format]) == 0
     assert "read as IAU (card POLCCONV): 3 detected" in capsys.readouterr().out
-    stored = wmf.read_sources(f"wmf-output/fluxes.{suffix}")
+    stored = wmf.read_sources(f"wmf-output/fluxes.{output_format}")
     table = wmf.measure_polarisation("a.fits", "list.csv")
     assert stored.meta["polarisation"] == table.meta["polarisation"]
     for name in [name for name in table.colnames if name.startswith(("pol_", "stokes_"))]:
