@@ -32,26 +32,26 @@ def spoilt_sky(seed):
         passed[rng.integers(3)] *= np.exp(-1j * sky.lx * np.radians(arcmin / 60))
     if drawn("stripes", 1, 1):
         sky.stripes()
-    places = rng.permutation(sky.lattice(4, inset=20))
+    positions = rng.permutation(sky.lattice(4, inset=20))
     flux = np.exp(rng.uniform(np.log(0.01), np.log(0.5), rng.integers(3, 10)))
-    maps = sky.add(places[: len(flux)], flux).maps(then=passed)
+    maps = sky.add(positions[: len(flux)], flux).maps(then=passed)
     if radius := drawn("holes", 2, 8):
         y, x = np.indices(maps.shape)
         maps = maps.masked(
-            np.any([np.hypot(x - a, y - b) < radius for a, b in places[-4:]], axis=0)
+            np.any([np.hypot(x - a, y - b) < radius for a, b in positions[-4:]], axis=0)
         )
-    return maps, done, places[: len(flux)], flux, flux * ideal_snr(sky, 1.0, np.abs(passed[0]))
+    return maps, done, positions[: len(flux)], flux, flux * ideal_snr(sky, 1.0, np.abs(passed[0]))
 
 
 def faults(seed):
     """Return what is wrong with the rows of the sources whose ideal S/N is above 30."""
-    maps, done, places, flux, snr = spoilt_sky(seed)
+    maps, done, positions, flux, snr = spoilt_sky(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wmf.BeamWarning)
         table = wmf.MMFStarFinder().detect(maps).sources
     found, wrong = np.column_stack([table["x_centroid"], table["y_centroid"]]), []
-    for place, true in zip(places[snr > 30], flux[snr > 30], strict=True):
-        rows = table[np.linalg.norm(found - place, axis=1) < 4]
+    for position, true in zip(positions[snr > 30], flux[snr > 30], strict=True):
+        rows = table[np.linalg.norm(found - position, axis=1) < 4]
         if len(rows) != 1:
             wrong.append(f"{len(rows)} rows for {true:.2f} Jy after {done}")
         elif abs(pull := (rows["flux"][0].value - true) / rows["flux_err"][0].value) > 4:

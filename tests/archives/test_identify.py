@@ -56,7 +56,7 @@ def test_candidates_rank_by_brightness_and_distance():
 
 
 @pytest.mark.parametrize("columns", [["ra", "dec", "flux"], ["ra", "dec"]])
-def test_chance_probability_is_the_share_of_random_positions_that_match_as_well(columns):
+def test_chance_probability_is_the_fraction_of_random_positions_that_match_as_well(columns):
     rng = np.random.default_rng(1)
 
     def patch(n, ra, margin=0):
@@ -70,11 +70,11 @@ def test_chance_probability_is_the_share_of_random_positions_that_match_as_well(
         random = Table(patch(n, ra, margin=3.5)[:, :2], names=["ra", "dec"])
         candidates = identify(random, catalog[columns]).candidates
         for level in (0.03, 0.1, 0.25):
-            share = len(set(candidates["id"][candidates["chance_prob"] <= level])) / n
+            fraction = len(set(candidates["id"][candidates["chance_prob"] <= level])) / n
             if "flux" in columns:
-                assert share == pytest.approx(level, abs=3 * np.sqrt(level / n) + 0.1 * level)
+                assert fraction == pytest.approx(level, abs=3 * np.sqrt(level / n) + 0.1 * level)
             else:  # with no brightness to choose by, the quoted chance errs on the safe side
-                assert 0 < share < level + 3 * np.sqrt(level / n)
+                assert 0 < fraction < level + 3 * np.sqrt(level / n)
 
 
 def test_new_is_judged_against_the_catalogues_named_for_it(tmp_path):
@@ -185,5 +185,5 @@ def test_chance_probability_holds_on_the_real_at20g(shared_data):
     random = Table({"ra": rng.uniform(0, 360, n), "dec": dec})
     candidates = identify(random, shared_data / "catalogs" / "AT20G.fits").candidates
     for level in (0.005, 0.01, 0.02):
-        share = len(set(candidates["id"][candidates["chance_prob"] <= level])) / n
-        assert share == pytest.approx(level, abs=3 * np.sqrt(level / n))
+        fraction = len(set(candidates["id"][candidates["chance_prob"] <= level])) / n
+        assert fraction == pytest.approx(level, abs=3 * np.sqrt(level / n))

@@ -78,7 +78,7 @@ def test_a_list_gives_its_own_slope_and_true_fluxes(slope, options):
 
 
 @pytest.mark.parametrize("theory_is_off_by", [1, 4])
-def test_reliability_is_the_share_of_real_rows(theory_is_off_by):
+def test_reliability_is_the_fraction_of_real_rows(theory_is_off_by):
     table = drawn_list(2, threshold=3.2, above_1jy=200, false=2000)
     table.meta["expected_false"] *= theory_is_off_by
     table = wmf.deboost(table)

@@ -143,8 +143,10 @@ def test_outputs_are_all_or_nothing(maps, tmp_path, capsys, monkeypatch):
 
 
 def test_measure_then_clean(maps, tmp_path):
-    place = wmf.read_maps(maps).wcs.pixel_to_world(60, 70)
-    (tmp_path / "in.csv").write_text(f"Name,GLON,GLAT\n=1+1,{place.l.deg},{place.b.deg}\nfar,0,0\n")
+    position = wmf.read_maps(maps).wcs.pixel_to_world(60, 70)
+    (tmp_path / "in.csv").write_text(
+        f"Name,GLON,GLAT\n=1+1,{position.l.deg},{position.b.deg}\nfar,0,0\n"
+    )
     assert (
         wmf_command("measure", *maps, "--positions", tmp_path / "in.csv", "--output", tmp_path) == 0
     )

@@ -16,11 +16,11 @@ from wmf_photutils.cli.main import main
 AREA = 0.351 * 1.796
 
 
-def with_cluster(sky, place, y0, theta500):
+def with_cluster(sky, position, y0, theta500):
     x = sky.ghz / 56.79
     jansky = (x / np.tanh(x / 2) - 4) * 2.7255 / sky.per_jansky
     profile = wmf.ClusterProfile(theta500 * u.arcmin).transfer(sky.ell)
-    return sky.add(place, y0 * AREA * (theta500 * ARCMIN) ** 2, jansky, profile)
+    return sky.add(position, y0 * AREA * (theta500 * ARCMIN) ** 2, jansky, profile)
 
 
 def test_a_y_map_gives_clusters_with_no_frequency(tmp_path, capsys):
@@ -77,11 +77,11 @@ def test_a_small_stamp_says_what_it_cannot_show():
 @pytest.fixture(scope="module")
 def mixed():
     sky = Sky(2, side=256)
-    sky.places = sky.lattice(2, inset=70)
-    for place in sky.places[:2]:
-        with_cluster(sky, place, 3e-4, 4)
-    sky.add(sky.places[1:3], 0.05, (sky.ghz / 97) ** -0.7)
-    return sky.add(sky.places[3], 0.005, (sky.ghz / 97) ** 3.5)
+    sky.positions = sky.lattice(2, inset=70)
+    for position in sky.positions[:2]:
+        with_cluster(sky, position, 3e-4, 4)
+    sky.add(sky.positions[1:3], 0.05, (sky.ghz / 97) ** -0.7)
+    return sky.add(sky.positions[3], 0.005, (sky.ghz / 97) ** 3.5)
 
 
 def test_one_table_holds_every_kind_and_a_source_inside_a_cluster(mixed, tmp_path):
@@ -102,7 +102,7 @@ def test_one_table_holds_every_kind_and_a_source_inside_a_cluster(mixed, tmp_pat
 def test_a_point_search_takes_no_cluster_for_a_source_or_a_negative_peak(mixed):
     table = wmf.AutoStarFinder()(mixed.maps())
     assert (len(table), table.meta["negative_peaks"]) == (3, 0)
-    assert matched_rows(mixed.places[1], table)[0]["flux"].value == pytest.approx(0.05, rel=0.15)
+    assert matched_rows(mixed.positions[1], table)[0]["flux"].value == pytest.approx(0.05, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -126,9 +126,9 @@ def test_a_taper_beside_the_holes_is_left_out(sky):
 
 def test_sources_that_pass_for_noise_are_found_by_the_second_opinion():
     sky = Sky(2)
-    places = np.reshape(np.mgrid[8:128:16, 8:128:16], (2, -1)).T
-    table = FINDER(sky.add(places, 0.3).maps())
-    assert len(table) == len(places)
+    positions = np.reshape(np.mgrid[8:128:16, 8:128:16], (2, -1)).T
+    table = FINDER(sky.add(positions, 0.3).maps())
+    assert len(table) == len(positions)
     assert np.median(table["flux"].value) == pytest.approx(0.3, rel=0.02)
 
 

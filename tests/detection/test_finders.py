@@ -48,7 +48,7 @@ def test_the_table(detection, field):
     assert_finds(sources)
     assert sources["flux"].unit == u.Jy
     assert all(sources[name].info.description for name in sources.colnames)
-    # The doubt about the beam is in flux_err, but could not have made the peak.
+    # The beam's uncertainty is in flux_err, but could not have made the peak.
     assert np.all(sources["snr"] > (sources["flux"] / sources["flux_err"]).value)
     assert (sources["flux"] / sources["flux_err"])[-1].value == pytest.approx(
         sources["snr"][-1], rel=0.1
@@ -173,7 +173,7 @@ def test_uncertainties_keep_a_noisy_stripe_from_making_sources(field):
     assert detection.noise.data[80, 72] > 2 * detection.noise.data[80, 30]
 
 
-def test_a_deep_patch_lowers_only_the_instruments_share_of_the_error(blank):
+def test_a_deep_patch_lowers_only_the_instruments_part_of_the_error(blank):
     variance = np.ones(blank.data.shape)
     variance[:, :, :50] = 1 / 9
     # These maps are no quieter there, as if all their noise were the sky's.
@@ -191,10 +191,10 @@ def test_fixed_weights_work_with_wmaps_own_beams(name):
 
 
 def test_a_broad_blob_is_flagged_and_trusted_less(blank):
-    place = blank.wcs.pixel_to_world([80], [80])
-    blob = gaussian_filter(with_sources(blank, place, 3.0).data - blank.data, (0, 3, 3))
+    position = blank.wcs.pixel_to_world([80], [80])
+    blob = gaussian_filter(with_sources(blank, position, 3.0).data - blank.data, (0, 3, 3))
     broad = wmf.WMFStarFinder()(replace(blank, data=blank.data + blob))[0]
-    point = wmf.WMFStarFinder()(with_sources(blank, place, broad["flux"].value))[0]
+    point = wmf.WMFStarFinder()(with_sources(blank, position, broad["flux"].value))[0]
     assert (broad["flags"], point["flags"]) == (wmf.SourceFlags.EXTENDED, 0)
     assert broad["snr"] < point["snr"] / 2
 

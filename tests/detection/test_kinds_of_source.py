@@ -25,9 +25,9 @@ def test_a_pair_is_split_where_the_data_allow_and_flagged_where_they_do_not():
 
 
 def test_a_resolved_source_gets_its_size_and_a_point_a_limit():
-    sky, places = Sky(0), [[40, 40], [90, 80], [30, 100], [100, 25]]
-    sky.add(places[0], 0.3, profile=sky.gaussian_profile(1.5)).add(places[1:], 0.05)
-    resolved, point, *_ = matched_rows(places, FLAT(sky.maps()))[0]
+    sky, positions = Sky(0), [[40, 40], [90, 80], [30, 100], [100, 25]]
+    sky.add(positions[0], 0.3, profile=sky.gaussian_profile(1.5)).add(positions[1:], 0.05)
+    resolved, point, *_ = matched_rows(positions, FLAT(sky.maps()))[0]
     assert resolved["flags"] & SourceFlags.EXTENDED
     assert abs(resolved["size"] - 1.5 * u.arcmin) < 3 * resolved["size_err"] < 0.5 * u.arcmin
     assert resolved["size_limit"].mask
@@ -57,10 +57,10 @@ def test_a_bank_of_sizes_gives_an_extended_source_its_whole_flux():
 
 
 def test_flux_is_right_without_a_spectrum_and_a_contradicted_one_is_flagged():
-    sky, places = Sky(0), [[40, 40], [90, 80]]
-    maps = sky.add(places, 0.3, (sky.ghz / 97) ** np.array([[-1.0], [0]])).maps()
-    free = matched_rows(places, wmf.WMFStarFinder()(maps))[0]
-    stated = matched_rows(places, wmf.WMFStarFinder(spectral_index=0)(maps))[0]
+    sky, positions = Sky(0), [[40, 40], [90, 80]]
+    maps = sky.add(positions, 0.3, (sky.ghz / 97) ** np.array([[-1.0], [0]])).maps()
+    free = matched_rows(positions, wmf.WMFStarFinder()(maps))[0]
+    stated = matched_rows(positions, wmf.WMFStarFinder(spectral_index=0)(maps))[0]
     assert np.all(abs(free["flux"].value - 0.3) < 2.5 * free["flux_err"].value)
     assert abs(stated["flux"][0].value - 0.3) > 10 * stated["flux_err"][0].value
     assert stated["flags"].tolist() == [SourceFlags.OTHER_SPECTRUM, 0]
@@ -81,21 +81,21 @@ def test_a_threshold_in_flux():
 
 
 def test_one_run_lists_radio_and_dusty_sources_once_each():
-    sky, places = Sky(0, SATELLITE).cirrus(1e6, 0.4), [[40, 40], [90, 80]]
-    sky.add(places, [0.4, 3], np.array([(sky.ghz / 100) ** -0.7, dust_spectrum(sky.ghz, 25)]))
+    sky, positions = Sky(0, SATELLITE).cirrus(1e6, 0.4), [[40, 40], [90, 80]]
+    sky.add(positions, [0.4, 3], np.array([(sky.ghz / 100) ** -0.7, dust_spectrum(sky.ghz, 25)]))
     table = wmf.AutoStarFinder()(sky.maps())
     assert np.sum(table["snr"] > 7) == 2
-    assert matched_rows(places, table)[0]["kind"].tolist() == ["radio", "dusty"]
+    assert matched_rows(positions, table)[0]["kind"].tolist() == ["radio", "dusty"]
     assert {one["kind"] for one in table.meta["bank"] if one["listed"]} == {"radio", "dusty"}
 
 
 def test_a_size_between_those_of_the_bank_is_fitted_and_one_beyond_is_flagged():
-    sky, places = Sky(0, side=160), [[40, 50], [115, 110]]
-    for place, flux, size in zip(places, (0.3, 3), (2.2, 6), strict=True):
-        sky.add(place, flux, profile=sky.gaussian_profile(size))
+    sky, positions = Sky(0, side=160), [[40, 50], [115, 110]]
+    for position, flux, size in zip(positions, (0.3, 3), (2.2, 6), strict=True):
+        sky.add(position, flux, profile=sky.gaussian_profile(size))
     bank = [wmf.GaussianProfile(size * u.arcmin) for size in (1, 1.5, 3, 4)]
     between, beyond = matched_rows(
-        places, wmf.MMFStarFinder(spectral_index=0, profile=bank)(sky.maps())
+        positions, wmf.MMFStarFinder(spectral_index=0, profile=bank)(sky.maps())
     )[0]
     assert between["template_size"].value == pytest.approx(2.2, rel=0.1)
     assert abs(between["flux"] - 0.3 * u.Jy) < 2.5 * between["flux_err"]
@@ -154,8 +154,8 @@ def test_bad_options_name_their_cause(make, message):
 def test_the_default_flux_is_right_where_cancelling_hides_the_spectrum(index):
     noise = [14, 14, 60] * u.uK * u.arcmin
     blank = wmf.simulate_field("act", seed=0, shape=128, pixel_scale=0.5 * u.arcmin, noise=noise)
-    place = blank.wcs.pixel_to_world(60.3, 70.6)
-    field = wmf.inject_sources(blank, place, 0.2 * u.Jy, spectrum=wmf.PowerLaw(index))
+    position = blank.wcs.pixel_to_world(60.3, 70.6)
+    field = wmf.inject_sources(blank, position, 0.2 * u.Jy, spectrum=wmf.PowerLaw(index))
     row = wmf.WMFStarFinder()(field)[0]
     assert abs(row["flux"] - 0.2 * u.Jy) < 3 * row["flux_err"] < 0.02 * u.Jy
 

@@ -15,9 +15,9 @@ POOR_FIT = wmf.SourceFlags.POOR_FIT
 def test_flux_is_that_of_the_reference_band_for_any_spectrum(finder):
     sky = Sky(0)
     spectra = np.array([[1, 1, 1], [1, 1.3, 1.7], [1, 0.5, 0.25], [1, 1.3, 0.8], [1, 0.7, 1.1]])
-    places = sky.lattice(3, inset=24)[: len(spectra)]
-    table = wmf.measure_fluxes(finder().detect(sky.add(places, 0.3, spectra).maps()))
-    rows = matched_rows(places, table)[0]
+    positions = sky.lattice(3, inset=24)[: len(spectra)]
+    table = wmf.measure_fluxes(finder().detect(sky.add(positions, 0.3, spectra).maps()))
+    rows = matched_rows(positions, table)[0]
     np.testing.assert_allclose(rows["flux"].value, 0.3, rtol=0.03)
     assert np.all(abs(rows["flux"] - rows["flux_97"]) < rows["flux_97_err"])
     assert not np.any(rows["flags"] & POOR_FIT)
@@ -30,7 +30,7 @@ def test_a_hot_pixel_and_an_object_in_one_band_fail_the_fit():
     data = maps.data.copy()
     data[1, *np.rint(hot[0, ::-1]).astype(int)] += 2e-3
     table = wmf.deboost(wmf.AutoStarFinder()(replace(maps, data=data)))
-    good, bad = (matched_rows(places, table)[0] for places in (real, np.vstack([alone, hot])))
+    good, bad = (matched_rows(positions, table)[0] for positions in (real, np.vstack([alone, hot])))
     assert not np.any(good["flags"] & POOR_FIT)
     assert np.all(bad["flags"] & POOR_FIT)
     assert (good["reliability"].min(), bad["reliability"].max()) == pytest.approx((1, 0), abs=0.05)
@@ -54,8 +54,8 @@ def test_a_lower_threshold_only_adds_rows():
 
 def test_a_long_list_teaches_its_spectrum_to_its_faint_rows():
     sky = Sky(4, side=256)
-    places, rising = sky.rng.permutation(sky.lattice(8)), (sky.ghz / 97) ** 0.6
-    faint = places[:30]
+    positions, rising = sky.rng.permutation(sky.lattice(8)), (sky.ghz / 97) ** 0.6
+    faint = positions[:30]
     sky.add(faint, 0.004, rising)
 
     def bias():
@@ -65,7 +65,7 @@ def test_a_long_list_teaches_its_spectrum_to_its_faint_rows():
         return np.median(free / stated) - 1
 
     untaught = bias()
-    sky.add(places[30:], 0.03, rising)
+    sky.add(positions[30:], 0.03, rising)
     taught = bias()
     assert untaught > 0.1
     assert abs(taught) < untaught / 2

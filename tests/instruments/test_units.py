@@ -38,7 +38,7 @@ def test_spellings(spellings, kelvin):
 
 
 @pytest.mark.parametrize("unit", ["mjy/sr", "Kcmb^2", "furlong", "mag(AB)", u.MK, 3])
-def test_doubtful_units_are_refused(unit):
+def test_ambiguous_units_are_refused(unit):
     with pytest.raises(InputError):
         parse_unit(unit)
 

@@ -76,8 +76,8 @@ def test_a_flat_map_is_covered_across_zero_and_without_its_holes(tmp_path):
     write_coverage(snr, wmf.MapStack(snr[None], BAND, wcs), tmp_path / "coverage.fits")
     coverage = MOC.load(tmp_path / "coverage.fits")
     assert coverage.sky_fraction * 41253 == pytest.approx(60 - 4, rel=0.01)
-    places = SkyCoord([4.8, 355.2, 3, 5.2, 0], [2.8, -2.8, -1, 0, 3.2], unit="deg")
-    assert coverage.contains_skycoords(places).tolist() == [True, True, False, False, False]
+    positions = SkyCoord([4.8, 355.2, 3, 5.2, 0], [2.8, -2.8, -1, 0, 3.2], unit="deg")
+    assert coverage.contains_skycoords(positions).tolist() == [True, True, False, False, False]
 
 
 def test_a_survey_has_coverage_if_it_has_coordinates(tmp_path):

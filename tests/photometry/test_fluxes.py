@@ -78,7 +78,7 @@ def test_a_maps_zero_level_does_not_reach_photutils(field):
 @pytest.mark.parametrize("offset", [0, 0.25, 0.5])
 def test_the_errors_of_an_undersampled_band_hold_its_aliasing(offset):
     blank = wmf.simulate_field(gaussian_wmap(), seed=0, shape=96, pixel_scale=10 * u.arcmin)
-    place = blank.wcs.pixel_to_world([48 + offset], [40 + offset])
-    (row,) = wmf.measure_fluxes(with_sources(blank, place, 200.0), place)
+    position = blank.wcs.pixel_to_world([48 + offset], [40 + offset])
+    (row,) = wmf.measure_fluxes(with_sources(blank, position, 200.0), position)
     assert abs(row["flux_W"] - 200 * u.Jy) < 2.5 * row["flux_W_err"]
     assert row["flux_K_err"] < 0.02 * row["flux_K"]

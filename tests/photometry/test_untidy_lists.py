@@ -24,9 +24,11 @@ FIELD = wmf.inject_sources(BLANK, WHERE[:3], FLUX[:3] * u.Jy)
 SPHERE = wmf.HealpixStack(np.zeros((2, 12 * 64**2)), BLANK.bands)
 OTHERS = [
     wmf.inject_sources(
-        replace(BLANK, data=np.roll(BLANK.data, 20 * n, axis=n)), WHERE[:3], share * FLUX[:3] * u.Jy
+        replace(BLANK, data=np.roll(BLANK.data, 20 * n, axis=n)),
+        WHERE[:3],
+        fraction * FLUX[:3] * u.Jy,
     )
-    for n, share in ((1, 1.0), (2, 0.9))
+    for n, fraction in ((1, 1.0), (2, 0.9))
 ]
 BRIDGE = wmf.PhotutilsBridge(FIELD, "K")
 
@@ -138,9 +140,9 @@ def test_injected_sources_add_up(rows, form):
         with pytest.raises(wmf.InputError, match=f"row {rows.index(MISSING) + 1} has no position"):
             wmf.inject_sources(BLANK, FORMS[form](rows), 1 * u.Jy)
         return
-    shares = FLUX[rows] / np.bincount(rows)[rows] * u.Jy
+    fractions = FLUX[rows] / np.bincount(rows)[rows] * u.Jy
     assert_allclose(
-        wmf.inject_sources(BLANK, FORMS[form](rows), shares).data, FIELD.data, atol=1e-9
+        wmf.inject_sources(BLANK, FORMS[form](rows), fractions).data, FIELD.data, atol=1e-9
     )
 
 

@@ -56,11 +56,11 @@ def test_the_errors_of_large_changes_hold_the_unknown_mean_gain():
 @given(st.lists(st.floats(0.1, 10), min_size=2, max_size=6))
 def test_chi2_and_the_variance_of_a_difference_have_their_closed_forms(variances):
     variances = np.array(variances)
-    shares = 1 / variances / np.sum(1 / variances)
-    assert_allclose(epoch_variances(variances - 1 / np.sum(1 / variances), shares), variances)
+    fractions = 1 / variances / np.sum(1 / variances)
+    assert_allclose(epoch_variances(variances - 1 / np.sum(1 / variances), fractions), variances)
     flux = np.arange(len(variances)) ** 2.0
     with_gap = np.append(flux, np.nan), np.append(variances, np.nan)
     curves = EpochFluxes(with_gap[0][:, None, None], with_gap[1][:, None, None, None])
-    chi2 = np.sum((flux - shares @ flux) ** 2 / variances)
+    chi2 = np.sum((flux - fractions @ flux) ** 2 / variances)
     assert_allclose(curves.chi2, chi2)
     assert_allclose(curves.steady_probability, stats.chi2.sf(chi2, len(flux) - 1), atol=1e-300)

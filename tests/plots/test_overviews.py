@@ -127,8 +127,8 @@ def test_completeness_has_error_bars_and_no_line_through_one_source():
     table["n_injected"], table["flux_bias"], table["reliability"] = 50, 0.1, [np.nan, 1, 1]
     table["flux_scatter"], table["flux_err"] = [np.nan, 0.2, 0.2] * u.Jy, 0.2 * u.Jy
     table["position_error"] = 3 * u.arcmin
-    share, bias, distance, reliability = completeness_figure(table).axes
-    bars = [segment[:, 1] for segment in share.collections[0].get_segments()]
+    fraction, bias, distance, reliability = completeness_figure(table).axes
+    bars = [segment[:, 1] for segment in fraction.collections[0].get_segments()]
     expected = [binomtest(k, 50).proportion_ci(0.6827, "wilson") for k in (1, 25, 50)]
     np.testing.assert_allclose(bars, expected, atol=1e-4)
     for axes, alone in ((bias, 0), (distance, 0), (reliability, 1)):

@@ -70,7 +70,7 @@ def test_an_equinox_in_meta_and_an_ecliptic_one(tmp_path):
     assert_centred_on(stack, BarycentricMeanEcliptic(equinox="B1950"))
 
 
-def test_frames_in_doubt_are_refused(tmp_path):
+def test_ambiguous_frames_are_refused(tmp_path):
     for name, equinox, message in (("a", 1950, "both ICRS and"), ("b", "today", "not a year")):
         with pytest.raises(InputError, match=message):
             read_maps(write_image(tmp_path / name, ONES, SKY, EQUINOX=equinox), **BEAM)

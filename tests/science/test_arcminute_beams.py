@@ -32,7 +32,7 @@ def fields(count, flux):
         yield with_sources(field, truth, flux), truth
 
 
-def test_a_banks_error_holds_its_doubt_about_the_spectrum():
+def test_a_banks_error_holds_the_uncertainty_of_the_spectrum():
     pulls = []
     for field, truth in fields(8, 0.08):
         rows, _ = nearest(truth, wmf.WMFStarFinder(spectral_index=[-1, 0, 1])(field))

@@ -133,7 +133,7 @@ def test_deboosted_fluxes_are_unbiased_and_their_ranges_hold_the_truth(name, rep
 
 
 @each_sky
-def test_reliability_is_the_share_of_real_rows(name, report):
+def test_reliability_is_the_fraction_of_real_rows(name, report):
     (reliability,), real = columns(name, "reliability"), real_rows(name)
     bins = np.digitize(reliability, [0.4, 0.6, 0.8, 0.9, 0.97])
     groups = [(reliability[bins == one], real[bins == one]) for one in np.unique(bins)]

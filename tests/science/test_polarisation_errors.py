@@ -64,7 +64,7 @@ def test_monte_carlo(report):
     assert exceeded < 0.07
 
 
-def test_random_places_in_the_real_act_stamp(shared_data, report):
+def test_random_positions_in_the_real_act_stamp(shared_data, report):
     paths = sorted((shared_data / "act").glob("act_planck_s08_s18_*"))
     wcs, rng, pulls = wmf.read_maps(paths, unit="uK").wcs, np.random.default_rng(0), []
     for _ in range(40):

@@ -106,8 +106,8 @@ def test_every_pixel_belongs_to_one_tile_which_holds_it(east, bottom, ny, nx):
     counts = np.zeros(shape[0] * shape[1], int)
     for index, cell in enumerate(tiling.cells):
         patch = tiling.patch(index)
-        pixels, places, _ = patch.observed()
-        counts[pixels[cell.distance_inside(places) >= 0]] += 1
+        pixels, positions, _ = patch.observed()
+        counts[pixels[cell.distance_inside(positions) >= 0]] += 1
     assert np.all(counts == 1)
 
 

@@ -122,7 +122,7 @@ def test_cards_and_names(frame, names, meta):
         ("lon lat", {}, "does not state the frame", {"COORDSYS": "icrs"}),
     ],
 )
-def test_a_doubtful_frame_is_refused_and_the_remedy_works(names, meta, cause, remedy):
+def test_an_ambiguous_frame_is_refused_and_the_remedy_works(names, meta, cause, remedy):
     with pytest.raises(InputError, match=cause):
         read_positions(table_in("J2000", names.split(), **meta))
     check(table_in("J2000", names.split(), **remedy))

@@ -277,6 +277,6 @@ def test_spectra_are_sorted_and_converted(saved):
         (read_spectrum_table, 'nu,flux\n30,1\n"1,100",2\n', "thousands"),
     ],
 )
-def test_doubtful_beams_and_spectra_are_refused(saved, reader, content, cause):
+def test_ambiguous_beams_and_spectra_are_refused(saved, reader, content, cause):
     with pytest.raises(InputError, match=cause):
         reader(saved(content))

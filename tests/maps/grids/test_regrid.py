@@ -1,4 +1,4 @@
-"""Bands on different grids come to one, and a source keeps its place and its flux."""
+"""Bands on different grids come to one, and a source keeps its position and its flux."""
 
 import astropy.units as u
 import healpy
@@ -170,7 +170,7 @@ def test_a_sharp_flat_band_keeps_its_grid():
     sharp = CCDData(gaussian(distances(wcs, shape), 0.12), unit="K", wcs=wcs)
     options = TWO | {"fwhm": [0.25, 0.12] * u.deg, "keep_zeros": True}
     refined = []
-    # The response is the mean one over a source's places within a coarse pixel.
+    # The response is the mean one over a source's positions within a coarse pixel.
     for shift in ([0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]):
         coarse = SKY.deepcopy()
         coarse.wcs.crpix += shift
