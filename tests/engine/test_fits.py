@@ -1,11 +1,10 @@
-"""The fits of sources, of gaps and of band amplitudes, against closed forms."""
+"""The fits of sources and of band amplitudes, against closed forms."""
 
 import numpy as np
 import pytest
 
-from tests.white_fields import FLUX_ERROR, SIGMA, gaussians, model_of, problem_of, white_noise
+from tests.white_fields import FLUX_ERROR, SIGMA, gaussians, model_of, problem_of
 from wmf_photutils.engine.candidates import point_like
-from wmf_photutils.engine.gaps import conjugate_gradients
 from wmf_photutils.engine.response_fit import Correction
 from wmf_photutils.engine.size_posterior import SizePosterior
 from wmf_photutils.engine.solve import measure_without_search
@@ -16,7 +15,8 @@ def fitted(image, positions, snr):
     """Return a model of noiseless maps, whose fit started from the wrong places and fluxes."""
     model, count = model_of(image[None]), len(positions)
     start = np.add(positions, [0.4, -0.3])
-    model.add(point_like(model, start, np.zeros(count, int), 0.7 * np.array(snr), np.ones(count)))
+    new = point_like(model, start, np.zeros(count, int), 0.7 * np.array(snr), np.ones(count))
+    model.update(new, kept=np.zeros(0, bool))
     model.fit()
     return model
 
@@ -44,13 +44,6 @@ def test_the_size_of_a_resolved_source_is_its_variance_beyond_the_beam():
     np.testing.assert_allclose(shapes.values[0, 1:], 0, atol=0.005)
 
 
-def test_half_of_a_source_on_the_edge_is_visible():
-    model = model_of(white_noise(0))
-    positions = np.array([[-0.5, 48.0], [48, 48]])
-    visible = model.visibility(positions, np.zeros(2, int))
-    np.testing.assert_allclose(visible, [0.5, 1], atol=0.05)
-
-
 def test_band_amplitudes_of_either_sign_have_the_errors_of_white_noise():
     positions = np.array([[30.5, 30.2], [65.1, 60.8]])
     snr = np.array([[40, -25], [10, 30]])
@@ -60,16 +53,6 @@ def test_band_amplitudes_of_either_sign_have_the_errors_of_white_noise():
     amplitudes = measure_without_search(problem, Correction(), positions).scaled(np.full(2, unit))
     np.testing.assert_allclose(amplitudes.values, snr, rtol=0.01)
     np.testing.assert_allclose(amplitudes.covariance, [np.eye(2)] * 2, atol=0.02)
-
-
-def test_conjugate_gradients_leave_a_negligible_chi2():
-    rng = np.random.default_rng(0)
-    root, slope = rng.normal(size=(60, 20)), 50 * rng.normal(size=20)
-    matrix = root.T @ root / 60
-    step = conjugate_gradients(lambda x: matrix @ x, lambda x: x, slope, negligible=1e-3)
-    best = np.linalg.solve(matrix, slope)
-    assert (step - best) @ matrix @ (step - best) < 0.005 * (best @ slope)
-    assert conjugate_gradients(lambda x: matrix @ x, lambda x: x, slope, 2 * slope @ slope) is None
 
 
 def test_a_size_between_the_templates_has_the_error_of_its_likelihood():

@@ -35,7 +35,7 @@ def test_directions_get_weights_only_where_the_noise_has_stripes():
     )
 
 
-def test_the_local_noise_follows_a_loud_patch_and_not_chance():
+def test_the_local_noise_follows_a_noisy_patch_and_not_chance():
     image = np.random.default_rng(0).normal(size=(300, 300))
     estimator = LocalNoise(np.ones(image.shape, bool), 1.0, np.zeros((0, 2)), None)
     assert np.abs(estimator.estimate(image).values[0] - 1).max() < 0.15

@@ -107,9 +107,11 @@ def test_a_nulled_component_changes_no_flux(name, smooth_to, report):
     )
     maps *= spectrum.temperature(GHZ * u.GHz)[:, None, None]
     noise = (WMAP_NOISE[0] / (5 * u.arcmin)).to_value(u.K)
-    loud = replace(field, data=field.data + maps * 100 * noise / maps.std(axis=(1, 2)).max())
+    contaminated = replace(
+        field, data=field.data + maps * 100 * noise / maps.std(axis=(1, 2)).max()
+    )
     finder = wmf.WMFStarFinder(null=[name])
-    before, after = (nearest(truth, finder(one))[0] for one in (field, loud))
+    before, after = (nearest(truth, finder(one))[0] for one in (field, contaminated))
     change = np.max(np.abs(after["flux"] - before["flux"]) / before["flux_err"])
     report(
         f"Nulled {name} at 100 times the noise, smoothed to {smooth_to}: largest change "

@@ -93,7 +93,7 @@ class FieldSearch:
 
     @property
     def flux_from_all_bands(self) -> bool:
-        """Whether ``flux`` comes from all the bands. What a user cancels must not come back."""
+        """Whether ``flux`` comes from all the bands. With ``null`` it must cancel that too."""
         settings, several = self.settings, len(self.maps) > 1
         return (
             settings.any_spectrum and several and not (settings.null or self.result.noise_is_known)
@@ -237,7 +237,7 @@ class FieldSearch:
 def _solved(
     maps: MapStack, settings: Settings, owns: Owns | None, *, retry: bool
 ) -> tuple[EngineInputs, SearchResult]:
-    """Search the maps. If the result makes no sense, `retry` on safe scales; keep the better."""
+    """Search the maps. If the result makes no sense, `retry` on the middle scales alone."""
     correct = wanted_correction(settings, maps)
     inputs = EngineInputs(maps, settings, owns)
     result = solve(inputs.problem, correct)

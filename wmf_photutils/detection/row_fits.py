@@ -13,7 +13,7 @@ from ..instruments.bands import Band
 from .field_search import FieldSearch
 from .flags import SourceFlags
 from .settings import Settings
-from .targets import BREADTH_FRACTIONS, KINDS, point_kinds, spectral_departures, typical_spectrum
+from .targets import KINDS, SCATTER_FRACTIONS, point_kinds, spectral_departures, typical_spectrum
 
 Columns = dict[str, NDArray]
 
@@ -34,7 +34,7 @@ def real_spectra(bands: Sequence[Band], settings: Settings) -> SpectralPrior:
     kinds = point_kinds(bands)
     typical = settings.temperatures(bands, [typical_spectrum(kind, bands) for kind in kinds])
     departures = spectral_departures(bands, u.Quantity(settings.reference(bands)).value)
-    return SpectralPrior(typical, departures, np.tile(BREADTH_FRACTIONS, (len(kinds), 1)))
+    return SpectralPrior(typical, departures, np.tile(SCATTER_FRACTIONS, (len(kinds), 1)))
 
 
 def fit_columns(search: FieldSearch, found: PeakMeasurements) -> Columns:
@@ -79,7 +79,7 @@ def fit_columns(search: FieldSearch, found: PeakMeasurements) -> Columns:
             real.fit(data_overlaps, information, any_kind, sign).chance[:, :, :-1].max(axis=(1, 2))
         )
         spectrum = np.maximum(as_real * ~is_cluster, chance_of_template(_TEMPLATE_SCATTER))
-        # The lesser of two independent chances p is as small by a chance of 1 − (1 − p)².
+        # The lesser of two independent p-values falls below p with the probability 1 − (1 − p)².
         chance = np.minimum(chance, spectrum)
         chance *= 2 - chance
         if not settings.any_spectrum:

@@ -30,7 +30,7 @@ _DUSTY = tuple(ModifiedBlackBody(1.7, kelvin * u.K) for kelvin in (10, 14, 20, 3
 #: Real spectra scatter about the typical one as a mixture of four Gaussians, from narrow to broad.
 #: These are their weights: a uniform population, the usual flat-spectrum sources, peaked, variable
 #: or redshifted ones, and any spectrum at all.
-BREADTH_FRACTIONS = np.array([0.15, 0.65, 0.19, 0.01])
+SCATTER_FRACTIONS = np.array([0.15, 0.65, 0.19, 0.01])
 # For each Gaussian, the rms of: the index; its change for each e-fold in frequency; its change at
 # `_BREAK_GHZ`; its change at `DUST_SHOWS_GHZ`; and ln S in each band alone.
 _SCATTERS = np.array(

@@ -9,15 +9,14 @@ from numpy.typing import NDArray
 from ..filters.design import Rule
 from ..filters.points import N_TERMS, SHAPES, SHIFTS
 from ..filters.threads import side_by_side
-from .model import SETTLED, SkyModel
+from .model import MOST_NOISE_MEASUREMENTS, SETTLED, SkyModel
 from .residual import MapNoise
 from .source_statistics import GAP_ERROR
 from .sources import SHAPE_PARAMETERS, Rows, Sources
 
 # A given source counts as noise unless it adds this much to χ², beyond one for each band.
 _SIGNIFICANT = 20
-_MOST_NOISE_MEASUREMENTS = 5
-# A peak that is too faint to have its shape fitted may have this much of one.
+# The size and elongations that a peak may have, if it is too faint for them to be fitted.
 _UNFITTED_SHAPE = 0.15
 # The overlaps of a source's terms are good to this fraction.
 _OVERLAP_ERROR = 0.01
@@ -28,7 +27,7 @@ def with_all_bands(model: SkyModel, earlier: SkyModel | None = None) -> SkyModel
 
     An `earlier` such model of the same field saves most of the work.
     """
-    if model.rule.noise_is_known or (model.rule.follows_the_noise and not len(model.rule.nulls)):
+    if model.rule.tells_bands_apart:
         return model.copy()
     if earlier is not None:
         return earlier.with_sources_of(model)
@@ -181,23 +180,22 @@ class BandFit:
 
     @cached_property
     def _noise(self) -> tuple[list[MapNoise], NDArray]:
-        """The local noise of each band's amplitude, and the fraction that its fit hides."""
+        """The local noise of each band's amplitude, and its `MatchedFilter.overfit`."""
         model, matched, lattice = self.model, self.model.matched, self.model.matched.lattice
         if model.rule.noise_is_known:
             return [], np.zeros(len(model.filled))
         covariance = np.linalg.inv(matched.moments(np.ones(len(lattice.areas))))
         to_snr = covariance / np.sqrt(np.diag(covariance))[:, None]
-        images = model.grid.inverse(
-            to_snr.astype(model.grid.dtype) @ (model.weighted * model.on_modes.beams)
-        )
+        modes = to_snr.astype(model.grid.dtype) @ (model.weighted * model.on_modes.beams)
         kernels = to_snr @ (lattice.beams[:, :, None] * matched.precision)
         spectra = np.sum(to_snr @ matched.information * to_snr, axis=2)
         correlation_areas = lattice.areas @ spectra**2
 
         def local(band: int) -> MapNoise:
-            return MapNoise(model, images[band], kernels[:, band], correlation_areas[band])
+            image = model.grid.inverse(modes[band])
+            return MapNoise(model, image, kernels[:, band], correlation_areas[band])
 
-        noise = side_by_side(local, range(len(images)), images.size)
+        noise = side_by_side(local, range(len(modes)), len(modes) * model.grid.size)
         return noise, (lattice.areas * matched.ring_overfit) @ spectra
 
 
@@ -210,7 +208,7 @@ def _inverse(matrices: NDArray) -> NDArray:
 def _subtract_significant(model: SkyModel, sources: Sources, subtracted: NDArray) -> NDArray:
     """Fit the sources where they are, and measure the noise without the significant ones.
 
-    Fitting the rest would eat noise. Returns which are subtracted in the end.
+    Fits of the rest would absorb noise. Returns which are subtracted in the end.
     """
     model.subtract(sources)
     model.fit(colours=False)
@@ -231,7 +229,7 @@ def fit_at_positions(model: SkyModel, positions: NDArray) -> None:
     sources = Sources.at(positions, templates, np.zeros((len(positions), len(model.filled))))
     sources.pinned[:] = True
     model.subtract(model.with_expected_shapes(sources))
-    for _ in range(_MOST_NOISE_MEASUREMENTS):
+    for _ in range(MOST_NOISE_MEASUREMENTS):
         model.fit(colours=False, gaps=model.field.gaps_spoil_noise)
         if model.measure_noise() < SETTLED:
             break

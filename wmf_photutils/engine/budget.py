@@ -46,7 +46,7 @@ class ErrorBudget(Rows):
 
     @property
     def of_a_point(self) -> NDArray:
-        """The error that would judge the peak if its shape were not asked."""
+        """The error without the term that a peak broader than the beam adds."""
         return np.sqrt(self.noise**2 + self.gap**2 + self.blend**2 + self.misfit**2)
 
     @property

@@ -22,7 +22,7 @@ _NEGATIVE_SNR = 7.0
 _MISFIT_BESIDE_COMPANION = 0.05
 # The fraction of the flux that the fainter half of a split source starts with.
 _FAINT_FRACTION = 0.25
-# No sky has a significant source in every dozen independent values, and no fit could part them.
+# No sky has a significant source in every dozen independent values, and no fit could separate them.
 _LEAST_VALUES_PER_SOURCE = 12
 
 
@@ -205,9 +205,9 @@ class ConcentricFit:
 def concentric_pairs(
     statistics: SourceStatistics, sources: Sources, allowed: NDArray
 ) -> tuple[Sources, Sources, NDArray]:
-    """Return the `sources` with each that is a point inside an extended source made the latter.
+    """Return the `sources` with each point inside an extended source taken apart.
 
-    The points, and which rows were changed, follow.
+    The extended source keeps the row. The points, and which rows were changed, are returned too.
     """
     model, bank = statistics.model, statistics.model.bank
     paired, points = np.zeros(len(sources), bool), np.flatnonzero(bank.points)

@@ -156,7 +156,7 @@ class Field:
 
     @cached_property
     def tapered(self) -> tuple[NDArray, float]:
-        """What `taper` makes of the maps themselves."""
+        """The `taper` of the maps as they were given."""
         return self._windowed(self._maps)
 
     def tapered_at_holes(self) -> tuple[NDArray, float]:
@@ -173,7 +173,7 @@ class Field:
         return self._windowed(maps, self.grid.forward(maps) if self.footprint.rim else None)
 
     def taper(self, modes: NDArray) -> tuple[NDArray, float]:
-        """Return the modes of maps that fade out toward the edges, and the grid's fraction left."""
+        """Return the modes of maps that fade out toward the edges, and their mean weight."""
         return self._windowed(
             self.grid.inverse(modes)[:, : self.extent[0], : self.extent[1]], modes
         )

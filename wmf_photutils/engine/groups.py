@@ -5,9 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 # A crowd is cut at its weakest links into groups of this size, so that cost stays linear.
 _LARGEST = 8
+# Fewer distances than this are computed before a tree has been built.
+_WORTH_A_TREE = 40_000
 #: In pixels. Rounding can put a source this far from itself.
 ITSELF = 1e-6
 
@@ -16,6 +19,10 @@ def close_pairs(one: NDArray, other: NDArray, reach: float) -> tuple[NDArray, ND
     """Return the rows of `one` and `other` that lie within `reach`, and their distances."""
     if not (len(one) and len(other)):
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+    if len(one) * len(other) < _WORTH_A_TREE:
+        distances = cdist(one, other)
+        first, second = np.nonzero(distances <= reach)
+        return first, second, distances[first, second]
     pairs = KDTree(one).sparse_distance_matrix(KDTree(other), reach, output_type="ndarray")
     return pairs["i"], pairs["j"], pairs["v"]
 

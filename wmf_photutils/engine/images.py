@@ -25,8 +25,11 @@ def combined_image(model: SkyModel, weights: NDArray, widest: int) -> NDArray:
 
 def combined_modes(model: SkyModel, modes: NDArray, weights: NDArray, band: int) -> NDArray:
     """Return the weighted sum of the bands' `modes`, at the beam of one `band`."""
-    kernels = weights[:, None].astype(modes.dtype) * to_beam(model.on_modes.beams, band)
-    return np.einsum("bk,bk->k", kernels, modes)
+    combined, beams = np.empty(modes.shape[1], modes.dtype), model.on_modes.beams
+    for _, span in model.grid.blocks(len(modes)):
+        at_one_beam = to_beam(beams[:, span], band) * modes[:, span]
+        combined[span] = weights.astype(modes.dtype) @ at_one_beam
+    return combined
 
 
 def to_beam(beams: NDArray, band: int) -> NDArray:

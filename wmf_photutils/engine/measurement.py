@@ -17,7 +17,7 @@ from .sources import SHIFT_PARAMETERS, Rows, Sources
 _TAIL_DOF = 2
 # In standard deviations. Up to this a point is broad by chance, and keeps its S/N.
 _CHANCE_BROADNESS = 2
-# A source of which less is seen is not listed.
+# A source of which less is observed is not listed.
 _LEAST_VISIBLE = 0.5
 # Where a field has bright foregrounds, it has clumps too small to be recognised, up to this S/N.
 _CLUMP_SNR, _BRIGHT_SNR = 7, 30

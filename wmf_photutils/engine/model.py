@@ -13,7 +13,7 @@ from ..filters.points import N_TERMS, draw_points, read_points
 from ..filters.response import Response
 from ..filters.templates import Bank
 from .field import Field
-from .gaps import GapFit, Gaps
+from .gaps import GapFit, Gaps, RoughSolver
 from .groups import Groups, close_pairs, group_sources
 from .noise_weights import NoiseWeights
 from .source_fit import SourceFit
@@ -21,10 +21,10 @@ from .sources import Sources
 
 #: The fraction of its variance to which a real map's response is known, at best: 1.5 % in FWHM.
 RESPONSE_TOLERANCE = 0.03
-#: The change in the flux error at which the noise's spectra count as known. The level is measured
-#: apart, so what is left costs depth only by its square.
+#: The change in the flux error at which the noise's spectra count as known. The noise's level is
+#: measured apart, so an error ε in the spectra costs only a fraction ε² of the depth.
 SETTLED = 0.1
-_MOST_REFILLS = 4
+MOST_NOISE_MEASUREMENTS = 5
 #: Filtered sources further apart than this many of their FWHM overlap by a few per cent at most.
 GROUP_REACH = 2.5
 # In FWHM of the widest beam. A gap hides next to nothing of a source that is further away.
@@ -56,7 +56,8 @@ class SkyModel:
         )
         self.tolerance = RESPONSE_TOLERANCE
         self._origin: NDArray | None = None
-        self._fill = np.zeros((len(field.modes), np.count_nonzero(field.footprint.gaps)))
+        self._gaps = Gaps(self.grid, field.footprint.gaps, field.extent, self.on_modes.compensation)
+        self._fill = np.zeros((len(field.modes), self._gaps.size))
         tapered, coverage = field.tapered
         self._start(rule, self.grid.times(self.on_modes.compensation, tapered), coverage)
 
@@ -69,31 +70,21 @@ class SkyModel:
         other = copy(self)
         other._origin = self.sources.positions
         other._start(rule, *self.field.taper(self.residual))
-        other.measure_noise()
-        other.fit()
-        # The old fill of a hole suits only the old rule, and its edge leaks power into the noise.
-        for _ in range(_MOST_REFILLS if self.field.holes.any() else 0):
-            change = other.measure_noise()
-            other.fit(gaps=change > SETTLED)
-            if change <= SETTLED:
-                break
+        other.settle()
         return other
 
     def with_sources_of(self, other: "SkyModel") -> Self:
-        """Return this model, from `under`, with the sources that `other` has come to since."""
+        """Return this model, from `under`, with the sources that `other` has now."""
         if other.sources.positions is self._origin:
             return self
         updated = copy(self)
         updated.tolerance = other.tolerance
         updated.subtract(other.sources)
-        updated.fit()
-        if updated.measure_noise() > SETTLED:
-            updated.fit()
+        updated.settle()
         return updated
 
     def _start(self, rule: Rule, modes: NDArray, coverage: float) -> None:
         self.rule = rule
-        self._gaps: tuple[float, Gaps] | None = None
         gap = int(max(np.subtract(self.grid.shape, self.field.extent)))
         self.noise_weights = NoiseWeights(
             self.grid, self.response, rule, self.bank, modes, coverage, self.on_modes, gap
@@ -115,9 +106,18 @@ class SkyModel:
         self._adopt_noise()
         return float(np.abs(np.log(self.matched.sigma / before)).max())
 
+    def settle(self) -> None:
+        """Measure the noise and fit in turn. A poor fit or fill leaks power into the noise."""
+        for _ in range(MOST_NOISE_MEASUREMENTS):
+            change = self.measure_noise()
+            self.fit()
+            if change < SETTLED:
+                break
+
     def _adopt_noise(self) -> None:
         self.matched = self.noise_weights.matched
         self.fitter = SourceFit(self.matched)
+        self._rough_solver: RoughSolver | None = None
         self._weighted: NDArray | None = None
         self._overlap_maps: dict[int, NDArray] = {}
         self._visible: dict[tuple[float, float], float] = {}
@@ -125,20 +125,9 @@ class SkyModel:
     def subtract(self, sources: Sources) -> None:
         """Subtract `sources` in place of the present ones."""
         self.sources = sources
-        self.residual = self.filled - self.draw(sources, self.fitter.terms(sources))
+        drawn = self.draw(sources, self.fitter.terms(sources))
+        self.residual = np.subtract(self.filled, drawn, out=drawn)
         self._weighted, self._overlap_maps = None, {}
-
-    def revise(self, sources: Sources) -> None:
-        """Put `sources` in place of the present ones, and draw them only if they look different."""
-        present, profile_of = self.sources, self.bank.profile_of
-        same = np.array_equal(profile_of[sources.templates], profile_of[present.templates]) and all(
-            np.array_equal(getattr(sources, name), getattr(present, name))
-            for name in ("positions", "amplitudes", "shapes")
-        )
-        if same:
-            self.sources = sources
-        else:
-            self.subtract(sources)
 
     def draw(self, sources: Sources, terms: NDArray) -> NDArray:
         """Return the modes of sources with these `terms`, as the bands see them."""
@@ -148,7 +137,7 @@ class SkyModel:
             rows = profiles == profile
             modes = draw_points(self.grid, sources.positions[rows], terms[rows])
             modes *= self.on_modes.for_stamps(self.bank.profiles[profile])
-            total = modes if total is None else total + modes
+            total = modes if total is None else np.add(total, modes, out=total)
         return (
             np.zeros_like(self.filled)
             if total is None
@@ -195,7 +184,7 @@ class SkyModel:
     def nearest_sources(
         self, positions: NDArray, templates: NDArray, *, once: bool = False
     ) -> NDArray:
-        """Return for each position the subtracted source that it is, or −1.
+        """Return the row of the subtracted source at each position, or −1 where there is none.
 
         A point and a cluster can coincide, so one that is like the position's template comes
         first. With `once`, a source goes only to the nearest of the positions.
@@ -232,16 +221,24 @@ class SkyModel:
         shapes = self.field.distortion(sources.positions).expected_shapes(variance)
         return replace(sources, shapes=shapes, expected_shapes=shapes.copy())
 
-    def add(self, new: Sources) -> None:
-        """Fit `new` sources together with the subtracted ones, and subtract them all."""
-        start = self.sources + new
-        drawn = self.sources + replace(new, amplitudes=0 * new.amplitudes)
+    def update(self, start: Sources, kept: NDArray) -> None:
+        """Fit sources from a new `start`, and subtract them in place of the present ones.
+
+        Its first rows stand for the present sources that are `kept`, and the rest are new.
+        """
+        drawn, old, new = self.sources[kept], start[: kept.sum()], start[kept.sum() :]
+        dropped, profile_of = self.sources[~kept], self.bank.profile_of
+        if np.any(profile_of[old.templates] != profile_of[drawn.templates]):
+            drawn, dropped = old, old[:0]
+            self.subtract(drawn)
+        drawn += replace(new, amplitudes=0 * new.amplitudes)
+
+        def overlaps(sources: Sources) -> NDArray:
+            return self.residual_overlaps(sources) + self.fitter.overlaps_with(sources, dropped)
+
         order, groups, priors = self.grouped(start)
-        better = self.fitter.improved(
-            start[order], groups, priors, self.residual_overlaps, drawn[order]
-        )
-        if better is not None or len(new):
-            self.subtract(start if better is None else better[np.argsort(order)])
+        better = self.fitter.improved(start[order], groups, priors, overlaps, drawn[order])
+        self.subtract(start if better is None else better[np.argsort(order)])
 
     def fit(self, *, colours: bool = True, gaps: bool = True) -> None:
         """Fit the `gaps` together with the sources beside them, and the other sources alone."""
@@ -259,7 +256,8 @@ class SkyModel:
             sources[alone] = better
         if step is not None:
             self._fill = self._fill + step[0]
-            self.filled = self.filled + self._gap_fit.gaps.modes(step[0])
+            change = self._gaps.modes(step[0])
+            self.filled = np.add(change, self.filled, out=change)
             sources[near] = self.fitter.stepped(sources[near], step[1])
         if better is not None or step is not None:
             self.subtract(sources[np.argsort(order)])
@@ -271,7 +269,7 @@ class SkyModel:
         if not self._fill.size:
             return None
         gap_fit = self._gap_fit
-        gradient = -gap_fit.gaps.values(self.weighted) - gap_fit.gaps.prior @ self._fill
+        gradient = -self._gaps.values(self.weighted) - gap_fit.solver.prior @ self._fill
         # A square field has 4√n independent values along its edges, if it holds n.
         along_gaps = 4 * np.sqrt(self.grid.size / self.matched.correlation_area.min())
         negligible = 0.5 + _CHI2_LEFT_IN_GAPS * along_gaps
@@ -281,34 +279,36 @@ class SkyModel:
 
     def visibility(self, positions: NDArray, templates: NDArray) -> NDArray:
         """Return the fraction of the information on a source at each position that was observed."""
-        fraction = np.ones(len(positions))
-        distance = self.field.footprint.gap_distance(positions)
-        near = np.flatnonzero((distance < _GAP_REACH * self.field.fwhm) & (self._fill.size > 0))
+        fraction, footprint = np.ones(len(positions)), self.field.footprint
+        near = footprint.gap_distance(positions) < _GAP_REACH * self.field.fwhm
+        at_hole = near & (footprint.hole_distance(positions) < _GAP_REACH * self.field.fwhm)
+        at_hole &= self._gaps.holes is not None
+        if (at_edge := near & ~at_hole).any():
+            solver = self._gap_fit.solver
+            fraction[at_edge] = solver.visibility_at_edges(positions[at_edge], templates[at_edge])
         # Band fluxes ask again for the positions that the source list asked for.
-        keys = [(x, y) for x, y in positions[near].round(3).tolist()]
+        keys = [(x, y) for x, y in positions[at_hole].round(3).tolist()]
         if not self._visible.keys() >= set(keys):
-            unit_snr = (self.bank.amplitudes * self.matched.sigma[:, None])[templates[near]]
+            unit_snr = (self.bank.amplitudes * self.matched.sigma[:, None])[templates[at_hole]]
             hidden = self._gap_fit.hidden_fraction(
-                Sources.at(positions[near], templates[near], unit_snr)
+                Sources.at(positions[at_hole], templates[at_hole], unit_snr)
             )
             self._visible.update(zip(keys, 1 - hidden, strict=True))
-        fraction[near] = [self._visible[key] for key in keys]
+        fraction[at_hole] = [self._visible[key] for key in keys]
         return np.clip(fraction, 1e-3, 1)
 
     @property
     def _gap_fit(self) -> GapFit:
-        """The gaps' solver. Its guesses are only prepared anew when the noise has changed much."""
-        field, sigma = self.field, float(np.exp(np.log(self.matched.sigma).mean()))
-        if self._gaps is None or abs(np.log(self._gaps[0] / sigma)) > 0.3:
-            gaps = Gaps(
-                self.grid,
-                field.footprint.gaps,
-                field.extent,
-                self.matched,
-                field.fill_precision,
-                self.response,
+        """The linear problems of the gaps, under the present noise."""
+        if self._rough_solver is None:
+            self._rough_solver = RoughSolver(
+                self._gaps, self.matched, self.field.fill_precision, self.response
             )
-            self._gaps = sigma, gaps
         return GapFit(
-            self._gaps[1], self.noise_weights, self.fitter, self.draw, self.residual_overlaps
+            self._gaps,
+            self._rough_solver,
+            self.noise_weights,
+            self.fitter,
+            self.draw,
+            self.residual_overlaps,
         )

@@ -1,5 +1,7 @@
 """`Overlaps`: how much the terms of two sources have in common, under the noise's weights."""
 
+from functools import cache, lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,14 +19,7 @@ class Overlaps:
     def __init__(self, matched: MatchedFilter) -> None:
         self._matched, self._grid = matched, matched.lattice.grid
         self._tables: dict[tuple[int, int], NDArray] = {}
-        terms = term_polynomials(self._grid.metric)
-        # Moving the second source is moving the first one the other way.
-        mirrored = terms.copy()
-        mirrored[SHIFTS] *= -1
-        products = np.zeros((N_TERMS, N_TERMS, 5, 5))
-        for y, x in np.ndindex(3, 3):
-            products[:, :, y : y + 3, x : x + 3] += terms[:, y, x, None, None, None] * mirrored
-        self._products = products.reshape(N_TERMS**2, 25)
+        self._products = _term_products(tuple(self._grid.metric.flat))
 
     def between(self, offsets: NDArray, profiles: NDArray, other_profiles: NDArray) -> NDArray:
         """Return blocks (pair, band and term, band and term) for offsets (x, y) in pixels."""
@@ -46,18 +41,38 @@ class Overlaps:
         stamps = Stamps(self._grid.shape, offsets, 5, OVERLAP_TAPS)
         derivatives = stamps.read(table[stamps.pixels])
         terms = self._products @ derivatives.reshape(len(offsets), 25, -1)
-        # The table holds each pair of bands once.
-        pair_index = np.zeros((n_bands, n_bands), int)
-        rows, columns = np.triu_indices(n_bands)
-        pair_index[rows, columns] = pair_index[columns, rows] = np.arange(len(rows))
-        blocks = terms[:, :, pair_index].reshape(-1, N_TERMS, N_TERMS, n_bands, n_bands)
+        blocks = terms[:, :, _band_pairs(n_bands)[2]].reshape(
+            -1, N_TERMS, N_TERMS, n_bands, n_bands
+        )
         return blocks.transpose(0, 3, 1, 4, 2)
 
     def _table(self, one: int, other: int) -> NDArray:
         if (one, other) not in self._tables:
             matched = self._matched
             factor = matched.profiles[one] * matched.profiles[other] * matched.lattice.sharpening
-            rows, columns = np.triu_indices(matched.information.shape[1])
+            rows, columns, _ = _band_pairs(matched.information.shape[1])
             maps = self._grid.to_maps(matched.information[:, rows, columns].T * factor)
             self._tables[one, other] = np.ascontiguousarray(maps.reshape(len(rows), -1).T)
         return self._tables[one, other]
+
+
+@lru_cache(maxsize=8)
+def _term_products(metric: tuple[float, ...]) -> NDArray:
+    """Return the product of each two terms as a sum of derivatives, (pair, order y and x)."""
+    terms = term_polynomials(np.reshape(metric, (2, 2)))
+    # Moving the second source is moving the first one the other way.
+    mirrored = terms.copy()
+    mirrored[SHIFTS] *= -1
+    products = np.zeros((N_TERMS, N_TERMS, 5, 5))
+    for y, x in np.ndindex(3, 3):
+        products[:, :, y : y + 3, x : x + 3] += terms[:, y, x, None, None, None] * mirrored
+    return products.reshape(N_TERMS**2, 25)
+
+
+@cache
+def _band_pairs(n_bands: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the two bands of each distinct pair, and the pair that any two bands make."""
+    first, second = np.triu_indices(n_bands)
+    pairs = np.zeros((n_bands, n_bands), int)
+    pairs[first, second] = pairs[second, first] = np.arange(len(first))
+    return first, second, pairs

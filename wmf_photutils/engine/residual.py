@@ -22,7 +22,7 @@ SUBTRACTION_SNR = 4.5
 #: The variance, over that of the field's faint sky, at which the foregrounds outweigh the noise.
 BRIGHT_FOREGROUND = 2.0
 # A bright source that is not yet subtracted fills the smallest window of the local noise, which
-# can hold its S/N down to about 4. So where the variance is high, it is lowered this much.
+# can hold its S/N down to about 4. So a variance above four times the faint sky's is halved.
 _OWN_SOURCE_EXCESS, _VERY_BRIGHT_FOREGROUND = 2.0, 4.0
 
 
@@ -60,7 +60,7 @@ class MapNoise:
         fractions: NDArray | None = None,
     ) -> None:
         field, lattice = model.field, model.matched.lattice
-        self.pattern: SmoothMap | None = None
+        pattern = None
         power_template = model.noise_weights.power_template if field.pattern is None else None
         estimator = LocalNoise(
             field.footprint.interior,
@@ -75,11 +75,11 @@ class MapNoise:
             pattern = field.pattern.filtered(power.sum(axis=0) / power.sum(), mean_k2)
             if not model.rule.noise_is_known:
                 pattern = estimator.diluted(pattern, image)
-            self.pattern, image = SmoothMap(pattern), image / np.sqrt(pattern)
+        self.pattern = None if pattern is None else SmoothMap(pattern)
         #: The variance beyond the pattern, and how it was measured: the maps of a `NoiseLevel`.
         self.measured = SmoothMap(np.array([1.0, 0, 0])[:, None, None], max(image.shape))
         if not model.rule.noise_is_known:
-            self.measured = estimator.estimate(image)
+            self.measured = estimator.estimate(image, pattern)
         self._interior = field.footprint.interior
 
     def at(self, positions: NDArray) -> NoiseLevel:
@@ -105,7 +105,10 @@ class MapNoise:
         level = float(snr * np.sqrt(variance.min() * pattern.min()))
         pixels = np.flatnonzero(image > level if snr > 0 else image < level)
         rows, columns = (at // oversample for at in np.divmod(pixels, image.shape[1]))
-        local = variance[rows // side, columns // side]
+        last_row, last_column = np.subtract(variance.shape, 1)
+        local = variance[
+            np.minimum(rows // side, last_row), np.minimum(columns // side, last_column)
+        ]
         if self.pattern is not None:
             local = local * pattern[rows, columns]
         return pixels[image.take(pixels) ** 2 > snr**2 * local]
@@ -126,7 +129,7 @@ class MapNoise:
     @cached_property
     def _quantiles(self) -> NDArray:
         variance, side = self.measured.values[0], self.measured.side
-        inside = variance[self._interior[::side, ::side]]
+        inside = variance[self._interior[::side, ::side][: len(variance), : variance.shape[1]]]
         return np.quantile(inside if len(inside) else variance, [0.25, 0.9])
 
     def without_own_source(self) -> Self:
@@ -202,7 +205,7 @@ class FilteredResidual:
     ) -> NDArray:
         """Return the variance for peaks. One that is `subtracted` had no part in measuring it.
 
-        A fraction of 0 to 1 for that joins the two cases.
+        A `subtracted` between 0 and 1 interpolates between the two cases.
         """
         squared = np.minimum(np.square(nominal_snr) / level.variance, SUBTRACTION_SNR**2)
         variance = level.for_peaks(squared, 1 - np.asarray(subtracted, np.float32))

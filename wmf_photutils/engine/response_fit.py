@@ -75,7 +75,7 @@ def _error_models(sigmas: NDArray) -> tuple[NDArray, NDArray]:
         return {outer: 0.06 * bands, inner: 0.2 * bands, WIDTH: 0.2 * bands, ROLL_OFF: 0.1 * bands}
 
     def elongation(bands: NDArray) -> dict[int, NDArray]:
-        # A beam of the wrong shape has no claim to the right size.
+        # A beam of the wrong shape is likely to have the wrong size too.
         return {plus: bands, cross: bands, WIDTH: bands / 2}
 
     models = [
@@ -271,7 +271,7 @@ class ResponseFit:
     estimate, estimate_covariance
         The coefficients if every band's width and elongation are left free, for the record.
     n_sources
-        How many sources were asked.
+        How many sources were used.
     suspected
         Whether they make an error that was not chosen as likely as `SUSPECT`. That takes three,
         since two sources are often both resolved.
@@ -312,7 +312,7 @@ class ResponseFit:
             error = trial.errors[-1]
             odds[error] = trial.log_evidence - best.log_evidence
             changes[error] = mixture.prior(trial.errors) @ trial.slope - allowed @ best.slope
-        # The errors are rivals for what the sources show.
+        # The errors are alternative explanations, so their probabilities are normalised together.
         chances = np.exp(odds - np.logaddexp.reduce([0, *odds]))
         moments = mixture.factors @ covariances @ mixture.factors.swapaxes(1, 2)
         moments += changes[:, :, None] * changes[:, None, :]
@@ -380,7 +380,7 @@ def _choose(
         rivals = {trial.errors: trial.log_evidence for trial in trials[::-1]}
         if np.logaddexp.reduce(list(rivals.values())) - best.log_evidence < least_odds:
             break
-        # A correction that is only tried needs no second source, since it may bring more out.
+        # A correction that is only tried needs no second source, since more may appear under it.
         tentative = least_odds <= logit(SUSPECT)
         if not (forced or tentative or mixture.is_shared(trials[0], best)):
             break

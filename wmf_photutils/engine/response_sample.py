@@ -25,7 +25,7 @@ from .model import SkyModel
 from .source_statistics import SourceStatistics
 from .sources import Rows, Sources
 
-#: Fainter sources tell little about their shape, and are chosen by it.
+#: Fainter sources tell little about their shape, and are found more often if it suits the filter.
 LEAST_SNR = 6.0
 # More sources than these, the brightest, add little.
 _MOST_SOURCES = 40

@@ -26,7 +26,7 @@ class SearchResult:
     Attributes
     ----------
     origin
-        Each template's place in the bank that the search was given.
+        Each template's index in the bank that the search was given.
     is_point, amplitudes
         Whether it is a point, and its sum over each band's pixels for unit flux.
     sigma, resolution

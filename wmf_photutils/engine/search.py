@@ -26,7 +26,7 @@ _FAR_SIDELOBES_SNR = 50.0
 _ROUGHLY_SETTLED = 0.25
 # New sources that held this fraction of the noise's variance may have hidden others like them.
 _NOISE_FRACTION = 0.03
-_MOST_ROUNDS, _MOST_REMEASUREMENTS = 14, 6
+_MOST_ROUNDS = 14
 # In FWHM of a filtered source: nearer sources shape each other's fit, or are the same one.
 _NEIGHBOURING, _SAME_POSITION = 1.5, 0.5
 
@@ -47,16 +47,14 @@ class Search:
     def __init__(self, model: SkyModel) -> None:
         self._model, self._rounds = model, 0
         self._rejected = model.sources
-        fill_first = model.field.gaps_spoil_noise
-        if fill_first:
+        if model.field.gaps_spoil_noise:
             model.fit()
         self._change = model.measure_noise()
-        if not fill_first or self._change > _ROUGHLY_SETTLED:
-            model.fit()
+        model.fit()
         self.statistics = SourceStatistics(model)
 
     def begin(self) -> None:
-        """Subtract the bright sources, enough to check the response. None is split or crowded."""
+        """Subtract the sources that need no trust in the response: no halves or companions."""
         self._first_rounds()
         if len(overlooked := overlooked_sources(self.statistics)):
             self._start_again_with(overlooked)
@@ -65,21 +63,26 @@ class Search:
         """Subtract sources that have passed for noise, and measure the noise without them."""
         model = self._model
         model.subtract(model.sources + overlooked)
-        for _ in range(_MOST_REMEASUREMENTS):
-            model.fit()
-            self._change = model.measure_noise()
-            if self._change < SETTLED:
-                break
         model.fit()
-        self.statistics, self._rejected, self._rounds = SourceStatistics(model), overlooked[:0], 0
+        model.settle()
+        self._change, self._rejected, self._rounds = 0.0, overlooked[:0], 0
+        self.statistics = SourceStatistics(model)
         self._first_rounds()
 
     def _first_rounds(self) -> None:
-        while self._round(response_checked=False) and self._change > _ROUGHLY_SETTLED:
+        # A second model for the bands' fluxes would have to follow every later round.
+        to_the_end = not self._model.rule.tells_bands_apart
+        while self._round(response_checked=False) and (
+            to_the_end or self._change > _ROUGHLY_SETTLED
+        ):
             pass
 
-    def finish(self) -> SourceStatistics:
-        """Search until nothing changes, now that the response is trusted."""
+    def finish(self, tolerance: float) -> SourceStatistics:
+        """Search until nothing changes, now that the response is known to a `tolerance`."""
+        model = self._model
+        if tolerance > model.tolerance:
+            # With freer shapes, bright sources leave less behind, and the noise falls.
+            model.tolerance, self._change = tolerance, np.inf
         while self._round(response_checked=True):
             pass
         return self.statistics
@@ -112,14 +115,12 @@ class Search:
         # A new neighbour may be what gave a source its shape.
         sources.shapes[beside] = sources.expected_shapes[beside]
         new.variance[:] = 1
-        model.revise(sources[passed])
-        model.add(new)
-        far_sidelobes = np.any(strengths > _FAR_SIDELOBES_SNR)
-        if noise_will_fall or far_sidelobes:
-            self._change = model.measure_noise()
+        model.update(sources[passed] + new, passed)
         changed = np.vstack([new.positions, sources.positions[outdated]])
-        at_gap = np.any(footprint.gap_distance(changed) < 2 * footprint.fwhm)
-        if noise_will_fall or far_sidelobes or at_gap:
+        if noise_will_fall or np.any(strengths > _FAR_SIDELOBES_SNR):
+            self._change = model.measure_noise()
+            model.fit()
+        elif np.any(footprint.gap_distance(changed) < 2 * footprint.fwhm):
             model.fit()
         self.statistics = SourceStatistics(model)
         return True
@@ -127,7 +128,7 @@ class Search:
     def _candidates(
         self, sources: Sources, passed: NDArray, response_checked: bool
     ) -> tuple[Sources, Sources, NDArray]:
-        """Return the sources after any splits, the new ones, and the rows that have one beside."""
+        """Return the sources after any splits, the new ones, and the rows beside a new one."""
         model = self._model
         if self._rounds >= _MOST_ROUNDS - 1:
             return sources, sources[:0], np.zeros(0, int)

@@ -1,4 +1,4 @@
-"""Whether a search makes sense, in the eyes of a plain filter that learns nothing from the maps.
+"""A check of a search against a plain filter that learns nothing from the maps.
 
 The matched filter measures its noise, so sources that are many or large can pass for noise, and
 modes that a map lacks can take all the weight. A Mexican hat on one combination of the bands is
@@ -21,7 +21,7 @@ from .residual import BRIGHT_FOREGROUND
 from .source_statistics import SourceStatistics
 from .sources import Sources
 
-# The plain filter sees a source clearly at this S/N, against the whole field and its surroundings.
+# The plain filter detects a source at this S/N, against the whole field and its surroundings.
 _OBVIOUS_SNR = 7.0
 # The matched filter is the deeper one, so it has failed if it gives under this fraction of that.
 _LEAST_FRACTION = 0.5
@@ -42,7 +42,7 @@ class SecondOpinion:
     Attributes
     ----------
     overlooked
-        How many sources that the plain filter sees clearly are still in the residual.
+        How many sources that the plain filter detects are still in the residual.
     median, width
         Those of the residual's S/N, under the template for which they are worst.
     n_values
@@ -84,7 +84,7 @@ class SecondOpinion:
 
 
 def overlooked_sources(statistics: SourceStatistics) -> Sources:
-    """Return the sources in the residual that the plain filter sees clearly, and the search not."""
+    """Return the sources in the residual that only the plain filter detects."""
     model = statistics.model
     found = model.sources[:0]
     # A filter whose weights or noise the user chose need not be deeper than the plain one.
@@ -149,7 +149,7 @@ def _plain_image(statistics: SourceStatistics, template: int) -> tuple[NDArray, 
         model.bank.profiles[model.bank.profile_of[template]]
     )
     hat = grid.on_modes(grid.k**2 * roll_off(grid)) * source
-    # One set of weights, the quietest on the hat's own scales that cancels what the rule does.
+    # One set of weights, the least noisy on the hat's own scales that cancels what the rule does.
     some = slice(None, None, 2 * (len(hat) // 10_000) + 1)
     bands = hat[some] * to_beam(model.on_modes.beams[:, some], leading) * model.residual[:, some]
     covariance = bands.astype(float) @ bands.T.astype(float)

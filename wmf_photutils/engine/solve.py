@@ -82,8 +82,7 @@ def solve(problem: Problem, correct: bool | Correction | None) -> SearchResult:
         fit = ResponseFit.of(first.sample, first.sigmas, CONFIRMED)
     misshapen = np.hypot(fit.terms - first.applied, _UNEVEN * first.applied)
     misshapen = np.linalg.norm(misshapen[:, WIDTH : ELONGATION.stop], axis=1).max()
-    first.search.statistics.model.tolerance = float(np.hypot(RESPONSE_TOLERANCE, misshapen))
-    statistics = first.search.finish()
+    statistics = first.search.finish(float(np.hypot(RESPONSE_TOLERANCE, misshapen)))
     return SearchResult(statistics, first.sample, fit, first.correction, first.all_bands)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..filters.matched import MatchedFilter
-from .groups import Groups
+from ..filters.points import N_TERMS
+from .groups import Groups, close_pairs
 from .overlaps import Overlaps
 from .sources import N_GEOMETRIC, Sources, colour_precision
 
@@ -32,7 +33,7 @@ class Linearised:
     curvature: NDArray
 
     def part(self, rows: NDArray, groups: Groups) -> "Linearised":
-        """Return that of the whole groups in which `rows` is true."""
+        """Return the part for the whole groups in which `rows` is true."""
         return Linearised(self.chi2[rows], self.slope[rows], self.curvature[rows[groups.first]])
 
     def restore(self, earlier: "Linearised", rows: NDArray, groups: Groups) -> None:
@@ -109,6 +110,19 @@ class SourceFit:
     def nominal_snr(self, sources: Sources) -> NDArray:
         """Return each source's flux over its filter's nominal error."""
         return self.flux(sources) / self._matched.sigma[sources.templates]
+
+    def overlaps_with(self, sources: Sources, others: Sources) -> NDArray:
+        """Return the overlap (source, band, term) of the `others`' models with the `sources`."""
+        total = np.zeros((*sources.amplitudes.shape, N_TERMS))
+        reach = min(self._matched.lattice.grid.shape) / 2
+        rows, near, _ = close_pairs(sources.positions, others.positions, reach)
+        if len(rows):
+            sources, others = sources[rows], others[near]
+            profiles = self._profile_of[sources.templates], self._profile_of[others.templates]
+            blocks = self.overlaps.between(sources.positions - others.positions, *profiles)
+            terms = self.terms(others)
+            np.add.at(total, rows, (blocks @ terms.reshape(len(rows), -1, 1)).reshape(terms.shape))
+        return total
 
     def linearise(
         self,

@@ -12,13 +12,13 @@ BAND_SCATTER = 0.03
 _MOST_STEPS, _HUGE_CHI2 = 20, 1e12
 # In χ²: a fit with this little to gain has converged, and one this far behind has no weight.
 _CONVERGED, _NEGLIGIBLE_PART = 0.05, 40
-# The prior counts for as much as this many sources when a list is asked.
+# The prior counts for as much as this many sources when it is learnt from a list.
 _PRIOR_SOURCES, _LEARNING_ROUNDS = 10, 4
 
 
 @dataclass(frozen=True)
 class SpectralFit:
-    """Sources under each part of a prior. Arrays are (source, kind, breadth).
+    """Sources under each part of a prior. Arrays are (source, kind, scatter).
 
     Attributes
     ----------
@@ -47,19 +47,19 @@ class SpectralFit:
 
 @dataclass(frozen=True)
 class SpectralPrior:
-    """Amplitudes ``S · typical · exp(Φu)`` with u ~ N(0, 1), for each kind and breadth.
+    """Amplitudes ``S · typical · exp(Φu)`` with u ~ N(0, 1), for each kind and scatter.
 
-    A mixture of breadths has heavy tails. So it steadies a faint source, and gives way to a bright
-    one whose bands say otherwise.
+    A mixture of scatters has heavy tails. So it constrains a faint source, but hardly a bright
+    one whose bands contradict it.
 
     Attributes
     ----------
     typical
         The amplitudes of each kind for unit flux, (kind, band).
     departures
-        Φ for each breadth, (breadth, band, component). It vanishes at the reference frequency.
+        Φ for each scatter, (scatter, band, component). It vanishes at the reference frequency.
     fractions
-        The fraction of each breadth, (kind, breadth).
+        The fraction of each scatter, (kind, scatter).
     """
 
     typical: NDArray
@@ -90,12 +90,12 @@ class SpectralPrior:
         gain, going = np.full(prior.shape, -_HUGE_CHI2), prior > 0
         coefficients = self._start(data_overlaps, information, sign)
         for _ in range(_MOST_STEPS):
-            source, kind, breadth = np.nonzero(going)
+            source, kind, scatter = np.nonzero(going)
             here = _Step(
                 data_overlaps[source],
                 information[source],
                 self.typical[kind],
-                self.departures[breadth],
+                self.departures[scatter],
                 coefficients[going],
             )
             flux[going], variance[going], gain[going] = here.flux, here.variance, here.gain
@@ -119,7 +119,7 @@ class SpectralPrior:
         )
 
     def _start(self, data_overlaps: NDArray, information: NDArray, sign: NDArray) -> NDArray:
-        """Return the coefficients u (source, kind, breadth, component) from which a fit starts.
+        """Return the coefficients u (source, kind, scatter, component) from which a fit starts.
 
         They are 0, unless the typical spectrum gives a flux of the wrong sign, from which no step
         leads back. Then they are the least-squares fit to the logarithms of the amplitudes.
@@ -149,7 +149,7 @@ class SpectralPrior:
         for _ in range(_LEARNING_ROUNDS):
             fit = prior.fit(data_overlaps, information, odds, np.ones(len(data_overlaps)))
             counts = fit.weights.sum(axis=0) + _PRIOR_SOURCES * self.fractions
-            # Each source counts by the precision of its breadth, so that odd ones move nothing.
+            # Each source counts by the precision of its scatter, so that odd ones move nothing.
             precision = 1 / np.sum(self.departures**2, axis=(1, 2))
             weights = fit.weights * precision + 1e-300
             mean = np.einsum("skw,skwb->kb", weights, fit.departure)

@@ -11,7 +11,7 @@ from ..filters.grid import Grid
 _NOISY_PIXEL = 30
 # Beside a taper's end, the noise is lower by this much in its logarithm, in this many pixels.
 _TAPER_DEPTH, _TAPER_PIXELS = 2.0, 40
-# A cosine taper leaves this fraction halfway, and 97 % this many times as far from its start.
+# A cosine taper passes 0.5 at half of its width, and 0.97 at 1.8 times that distance.
 _HALFWAY, _TO_END = 0.5, 1.8
 # The median of ln |x| for a Gaussian x, less its mean.
 _MEDIAN_OVER_MEAN = 0.241
@@ -100,7 +100,7 @@ class NoisePattern:
         It is the pixels' own, smoothed by the square of the filter's kernel. A Gaussian kernel
         that passes a mean k² has a square of variance 1/(2k²).
         """
-        # In coarse steps, so that later rounds find the pattern made.
+        # In coarse steps, so that later rounds can use the same pattern.
         fractions = np.round(fractions * _FRACTION_STEPS * len(fractions))
         sigma = max(round(4 * np.sqrt(0.5 / mean_k2)) / 4, 0.25)
         key = (*fractions.tolist(), sigma)

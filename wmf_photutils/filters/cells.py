@@ -67,10 +67,6 @@ class SmoothMap:
         wide = values.take(x, axis=-1) * (1 - dx) + values.take(next_x, axis=-1) * dx
         return wide.take(y, axis=-2) * (1 - dy) + wide.take(next_y, axis=-2) * dy
 
-    def on(self, cells: Cells) -> NDArray:
-        """Return the values at the centres of other cells."""
-        return self.across(*cells.centres())
-
     def in_steps(self, shape: tuple[int, ...]) -> NDArray:
         """Return the value of each pixel's own cell, for an image of `shape`."""
         side = self.side

@@ -94,19 +94,30 @@ class Channels:
             doubled._scale = grid.on_modes(self._scale)
         return doubled
 
-    def forward(self, modes: NDArray) -> NDArray:
-        """Return the bands' `modes` as channels."""
+    @property
+    def selection(self) -> NDArray:
+        """The matrix (channel, band) that takes the channels from `reflected` modes."""
+        return np.eye(len(self._scale))[self._kept]
+
+    def reflected(self, modes: NDArray) -> NDArray:
+        """Return the bands' `modes` as all the channels, with those that must cancel."""
         scaled = modes * self._scale
         if self._mirrors and scaled.shape[-1] == 1:
             scaled = np.repeat(scaled, self._mirrors[0].shape[1], axis=-1)
-        return _reflect(scaled, self._mirrors)[..., self._kept, :]
+        return _reflect(scaled, self._mirrors)
+
+    def reflect_back(self, reflected: NDArray, out: NDArray) -> None:
+        """Put the transpose of `reflected` into `out`, and use up the argument."""
+        np.multiply(_reflect(reflected, self._mirrors[::-1]), self._scale, out=out)
+
+    def forward(self, modes: NDArray) -> NDArray:
+        """Return the bands' `modes` as channels."""
+        return self.reflected(modes)[..., self._kept, :]
 
     def adjoint(self, channels: NDArray) -> NDArray:
         """Return the transpose of `forward`, applied to `channels`."""
-        modes = np.zeros((len(self._scale), channels.shape[1]), channels.dtype)
-        modes[self._kept] = channels
-        modes = _reflect(modes, self._mirrors[::-1])
-        modes *= self._scale
+        modes = (self.selection.T @ channels).astype(channels.dtype)
+        self.reflect_back(modes, modes)
         return modes
 
     def matrices(self) -> NDArray:

@@ -50,6 +50,11 @@ class Rule:
         given = self.covariance is not None or self.cmb is not None
         return self.per_scale and not (given or self.suppress or self.white)
 
+    @property
+    def tells_bands_apart(self) -> bool:
+        """Whether no other rule could measure the amplitude in each band better."""
+        return self.noise_is_known or (self.follows_the_noise and not len(self.nulls))
+
 
 class Design:
     """Turns measured noise into the noise that a rule's filter assumes.

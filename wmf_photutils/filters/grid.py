@@ -11,19 +11,19 @@ from .transform import Pixels, Transform
 #: The fraction of the Nyquist frequency that is used. Beyond it a sub-pixel shift is ill defined.
 USABLE = 0.9
 # So many values, and a few copies of them, stay in the cache from one step to the next.
-_BLOCK = 200_000
+_BLOCK = 100_000
 
 
 def quick_length(least: int) -> int:
-    """Return the next length that transforms quickly. Factors of 7 and 11 are slow if repeated."""
+    """Return the next length that transforms quickly: an even one, with 7 and 11 once at most."""
     length = fft.next_fast_len(least)
-    while not length % 49 or not length % 121:
+    while length % 2 or not length % 49 or not length % 121:
         length = fft.next_fast_len(length + 1)
     return length
 
 
 class NoModesError(ValueError):
-    """The weights and the highest wavenumber leave a grid no mode."""
+    """No mode of a grid has weight and lies below the highest wavenumber."""
 
 
 class Grid:
@@ -118,6 +118,21 @@ class Grid:
         """Return the values (map, pixel) that the maps of `modes` have at some pixels."""
         return self._transform.to_pixels(pixels, self._coefficients(modes))
 
+    def from_planes(self, count: int, write: Callable[[slice, NDArray], object]) -> NDArray:
+        """Return the modes of `count` maps, given what writes a batch of their half planes."""
+        return self._transform.gather(count, write).view(self.dtype)
+
+    def with_planes(self, modes: NDArray, read: Callable[[slice, NDArray], object]) -> None:
+        """Call `read` with each batch of the half planes of `modes`."""
+        self._transform.scatter(self._coefficients(modes), read)
+
+    def coefficient_cells(self) -> NDArray:
+        """Return the coefficient in each cell of the whole plane or its opposite, or else −1."""
+        cells = np.full(self.shape, -1)
+        cells[self._rows, self._columns] = np.arange(len(self._rows))
+        cells[-self._rows, -self._columns] = np.arange(len(self._rows))
+        return cells
+
     def _coefficients(self, modes: NDArray) -> NDArray:
         return np.ascontiguousarray(modes, self.dtype).view(self._transform.complex)
 
@@ -160,9 +175,9 @@ class Grid:
         doubled[..., 0] = doubled[..., 1] = values
         return doubled.reshape(*values.shape[:-1], -1)
 
-    def mix(self, matrices: NDArray, modes: NDArray) -> NDArray:
+    def mix(self, matrices: NDArray, modes: NDArray, out: NDArray | None = None) -> NDArray:
         """Return `matrices` (ring, out, in) applied to `modes` (in, mode)."""
-        result = np.empty((matrices.shape[1], modes.shape[1]), self.dtype)
+        result = np.empty((matrices.shape[1], modes.shape[1]), self.dtype) if out is None else out
         np.matmul(matrices, self._by_ring(modes), out=self._by_ring(result))
         return result
 

@@ -161,6 +161,8 @@ class ModeChannels:
             (rings, modes, Channels(basis, beams[:, modes][:, ::2]).on_modes(grid))
             for rings, modes in grid.blocks(len(beams))
         ]
+        #: `Channels.selection`, which is the same for every block.
+        self.selection = self.blocks[0][2].selection
 
     def cross_power(self, modes: NDArray) -> NDArray:
         """Return the channels' cross-spectra, (ring, channel, channel)."""
@@ -169,10 +171,10 @@ class ModeChannels:
 
     def whiten(self, whitening: NDArray, modes: NDArray) -> NDArray:
         """Return `whitening` (ring, row, channel) times the channels of the bands' `modes`."""
-        whitening = whitening.astype(modes.dtype)
+        whitening = (whitening @ self.selection).astype(modes.dtype)
         white = np.empty((whitening.shape[1], modes.shape[1]), modes.dtype)
         for rings, span, channels in self.blocks:
-            white[:, span] = self._grid.mix(whitening[rings], channels.forward(modes[:, span]))
+            self._grid.mix(whitening[rings], channels.reflected(modes[:, span]), white[:, span])
         return white
 
 
@@ -181,7 +183,7 @@ class InverseNoise:
 
     def __init__(self, grid: Grid, channels: ModeChannels, noise: NoiseModel) -> None:
         self._grid, self._channels = grid, channels
-        self._whitening = noise.whitening.astype(grid.dtype)
+        self._whitening = (noise.whitening @ channels.selection).astype(grid.dtype)
         self._weights = None
         if noise.anisotropy is not None:
             self._weights = grid.on_modes(noise.anisotropy.weights(grid))
@@ -195,10 +197,11 @@ class InverseNoise:
         def weigh_block(block: tuple[slice, slice, Channels]) -> None:
             rings, span, channels = block
             whitening = self._whitening[rings]
-            white = self._grid.mix(whitening, channels.forward(modes[:, span]))
+            white = self._grid.mix(whitening, channels.reflected(modes[:, span]))
             if self._weights is not None:
                 white *= self._weights[:, span]
-            weighted[:, span] = channels.adjoint(self._grid.mix(whitening.swapaxes(1, 2), white))
+            reflected = self._grid.mix(whitening.swapaxes(1, 2), white)
+            channels.reflect_back(reflected, weighted[:, span])
 
         side_by_side(weigh_block, self._channels.blocks, len(modes) * self._grid.size)
         return weighted

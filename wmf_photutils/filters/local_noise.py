@@ -32,7 +32,8 @@ def shrinkage(chi2_per_dof: NDArray | float) -> NDArray:
 def typical_variance(squares: NDArray) -> float:
     """Return the variance from the median square, which even a crowd of sources hardly moves."""
     sample = squares[:: max(len(squares) // 20_000, 1)]
-    return max(float(np.median(sample)) / _MEDIAN_SQUARE, 1e-30)
+    median = np.partition(sample, len(sample) // 2)[len(sample) // 2]
+    return max(float(median) / _MEDIAN_SQUARE, 1e-30)
 
 
 @dataclass(frozen=True)
@@ -93,33 +94,44 @@ class LocalNoise:
         power_template: SmoothMap | None,
         fractions: NDArray | None = None,
     ) -> None:
-        self._usable = usable
+        # Pixels this far apart still measure the variance with 96 % of the information.
+        self.stride = stride = max(int(np.sqrt(correlation_area / 1.5)), 1)
+        self._usable = usable = self.thinned(usable)
+        fitted = (fitted - stride // 2) / stride
         # In steps of 2 %, so that most windows can be used again.
-        correlation_area = float(np.exp(np.round(np.log(correlation_area) * 50) / 50))
-        self.cells = cells = Cells(usable.shape, max(round(1.5 * np.sqrt(correlation_area)), 3))
+        correlation_area = float(np.exp(np.round(np.log(correlation_area / stride**2) * 50) / 50))
+        # A cell holds about four independent values.
+        side = max(round(2 * np.sqrt(correlation_area)), 3)
+        self.cells = cells = Cells(usable.shape, side)
         self._pixels = np.maximum(cells.sums(usable.astype(np.float32)), 1e-6)
         values = self._pixels / correlation_area
         self._taken = np.minimum(
             _VALUES_PER_FIT * cells.count(fitted, fractions) / np.maximum(values, 1), 3
         )
         self._values, self._count = values, max(float(values.sum()), 4.0)
-        self._trend = _Trend(
-            values, 0 * values if power_template is None else power_template.on(cells)
-        )
+        template = 0 * values
+        if power_template is not None:
+            template = power_template.across(*(stride * at + stride // 2 for at in cells.centres()))
+        self._trend = _Trend(values, template)
         self._windows: list[_Window] = []
         size = _SMALLEST_WINDOW
         while size < self._count:
             self._windows.insert(0, _Window(values, size, correlation_area / cells.side**2))
             size *= 4
 
+    def thinned(self, image: NDArray) -> NDArray:
+        """Return the pixels of a map that the estimate uses."""
+        return image[self.stride // 2 :: self.stride, self.stride // 2 :: self.stride]
+
     def diluted(self, pattern: NDArray, filtered: NDArray) -> NDArray:
         """Return a pattern of instrument noise, mixed with as much even noise as the map shows.
 
         The CMB and the foregrounds do not fall where the instrument looked longer.
         """
-        step = max(int(np.sqrt(pattern.size / 30_000)), 1)
+        step = max(int(np.sqrt(self._usable.size / 30_000)), 1)
         usable = self._usable[::step, ::step]
-        sampled, square = pattern[::step, ::step][usable], filtered[::step, ::step][usable] ** 2
+        sampled = self.thinned(pattern)[::step, ::step][usable]
+        square = self.thinned(filtered)[::step, ::step][usable] ** 2
         typical = float(np.median(sampled))
         fractions, costs = np.array([0.02, 0.15, 0.35, 0.55, 0.75, 0.9, 1]), []
         for fraction in fractions:
@@ -131,9 +143,11 @@ class LocalNoise:
         fraction = float(odds @ fractions / odds.sum())
         return 1 - fraction + fraction / typical * pattern
 
-    def estimate(self, filtered: NDArray) -> SmoothMap:
-        """Return the three maps of a `NoiseLevel` for a filtered map."""
-        square = np.square(filtered, dtype=np.float32)
+    def estimate(self, filtered: NDArray, pattern: NDArray | None = None) -> SmoothMap:
+        """Return the three maps of a `NoiseLevel` for a filtered map, beyond a known `pattern`."""
+        square = np.square(self.thinned(filtered), dtype=np.float32)
+        if pattern is not None:
+            square /= self.thinned(pattern)
         step = max(int(np.sqrt(square.size / 20_000)), 1)
         typical = typical_variance(square[::step, ::step][self._usable[::step, ::step]])
         square *= self._usable
@@ -157,7 +171,7 @@ class LocalNoise:
             if kept.any():
                 more_own, more_scatter = window.uncertainties(kept)
                 own, scatter = own + more_own, scatter + more_scatter
-        return SmoothMap(np.array([variance, own, scatter]), self.cells.side)
+        return SmoothMap(np.array([variance, own, scatter]), self.cells.side * self.stride)
 
 
 class _Trend:

@@ -102,7 +102,7 @@ def find_missing_modes(grid: Grid, modes: NDArray, beams: NDArray, coverage: flo
     """
     typical = _typical_power(grid, modes)
     highest = _highest_wavenumbers(grid, modes, beams, coverage)
-    lowest = max(_lowest_wavenumber(grid, band, coverage) for band in typical)
+    lowest = _lowest_wavenumber(grid, typical, coverage)
     return MissingModes(highest, lowest, _strips(grid, modes, typical, highest, coverage))
 
 
@@ -113,7 +113,13 @@ def _typical_power(grid: Grid, modes: NDArray) -> NDArray:
     """
     pairs = modes.reshape(len(modes), grid.n_rings, -1, 2)
     some = pairs[:, :, :: pairs.shape[2] // 64 + 1]
-    return np.median(np.einsum("brki,brki->brk", some, some), axis=2) / np.log(2) + 1e-30
+    return _median(some[..., 0] ** 2 + some[..., 1] ** 2) / np.log(2) + 1e-30
+
+
+def _median(values: NDArray) -> NDArray:
+    """Return the median along the last axis. On short ones, sorting beats NumPy's own fivefold."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
 
 
 def _unshared(grid: Grid, modes: NDArray, starts: NDArray) -> NDArray:
@@ -141,7 +147,7 @@ def _highest_wavenumbers(grid: Grid, modes: NDArray, beams: NDArray, coverage: f
     beyond = np.maximum.accumulate(binned[:, ::-1], axis=1)[:, ::-1]
     sky = np.log(beyond / beam_power)
     deficits = _deficits(sky + _STEEPEST * np.log(k))
-    # The CMB is unshared in one band at most, so their mean must fall more slowly.
+    # At most one band keeps the steep CMB, so the mean of the bands must fall more slowly.
     together = _deficits(sky.mean(axis=0) + min(_STEEPEST / len(sky) + 2, _STEEPEST) * np.log(k))
     highest = np.full(len(sky), np.inf)
     for band in range(len(sky)):
@@ -181,19 +187,21 @@ def _lower_everywhere(grid: Grid, modes: NDArray, windows: NDArray, amplitude: N
 
 
 def _lowest_wavenumber(grid: Grid, power: NDArray, coverage: float) -> float:
-    """Return the wavenumber below which a band has far less power than just above it, or 0."""
+    """Return the wavenumber below which some band has far less power than just above it, or 0."""
     modes_below = coverage * grid.ring_size * np.arange(1, grid.n_rings + 1)
     trials = np.flatnonzero((modes_below > _LEAST_MODES / 2) & (grid.ring_k < grid.k_max / 3))
-    lowest = 0.0
-    for ring in trials[
-        np.unique(np.geomspace(1, len(trials) or 1, 24).astype(int) - 1)[: len(trials)]
-    ]:
+    lowest = np.zeros(len(power))
+    spaced = np.unique(np.geomspace(1, len(trials) or 1, 24).astype(int) - 1)
+    for ring in trials[spaced[: len(trials)]]:
         k = grid.ring_k[ring]
         above = (grid.ring_k > 1.2 * k) & (grid.ring_k < 2.5 * k)
-        if above.any() and np.median(power[above]) > _LARGE_DEFICIT * power[: ring + 1].mean():
-            restored = (grid.ring_k > k) & (power > _RESTORED * np.median(power[above]))
-            lowest = float(grid.ring_k[np.argmax(restored)])
-    return lowest
+        if not above.any():
+            continue
+        usual = _median(power[:, above])
+        for band in np.flatnonzero(usual > _LARGE_DEFICIT * power[:, : ring + 1].mean(axis=1)):
+            restored = (grid.ring_k > k) & (power[band] > _RESTORED * usual[band])
+            lowest[band] = grid.ring_k[np.argmax(restored)]
+    return float(lowest.max())
 
 
 def _strips(

@@ -117,7 +117,7 @@ def _regression(power: NDArray, hats: NDArray) -> NDArray:
     shared = ((hats[:, :-1] * hats[:, 1:]).T @ inputs).reshape(-1, n_inputs, n_inputs)
     normal[knots[:-1], :, knots[1:]] = normal[knots[1:], :, knots[:-1]] = shared
     matrix = normal.reshape(n_knots * n_inputs, -1)
-    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-12
+    matrix.flat[:: len(matrix) + 1] *= 1 + 1e-12
     solution = np.linalg.solve(matrix, (hats.T @ power[:, :-1, -1]).ravel())
     return hats @ solution.reshape(n_knots, n_inputs)
 

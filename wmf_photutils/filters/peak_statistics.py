@@ -32,7 +32,7 @@ def peak_height_density(snr: ArrayLike, kappa: float = 1.0) -> NDArray:
 
     References
     ----------
-    Cheng & Schwartzman, arXiv:1503.01328; Vio & Andreani, arXiv:1602.02392.
+    Cheng & Schwartzman 2015, arXiv:1503.01328; Vio & Andreani 2016, arXiv:1602.02392.
 
     Examples
     --------
@@ -115,7 +115,7 @@ class PeakStatistics:
 def discovery_limit(probabilities: NDArray, n_peaks: float, rate: float) -> float:
     """Return the largest false-alarm probability that keeps to a false discovery rate.
 
-    This is Benjamini and Hochberg's rule, with `n_peaks` noise peaks as the number of tests.
+    This is the rule of Benjamini & Hochberg (1995), with `n_peaks` as the number of tests.
     """
     ordered = np.sort(probabilities)
     passing = np.flatnonzero(ordered <= rate * np.arange(1, len(ordered) + 1) / n_peaks)

@@ -98,21 +98,29 @@ class Stamps:
         return self._x[:, None] @ columns
 
 
+@lru_cache(maxsize=2)
+def _stamps_at(shape: tuple[int, int], positions: bytes) -> tuple[Stamps, Pixels]:
+    """Return stamps and their pixels. A fit draws and reads the same points again and again."""
+    stamps = Stamps(shape, np.frombuffer(positions).reshape(-1, 2))
+    return stamps, Pixels(shape, stamps.pixels.ravel())
+
+
 def draw_points(grid: Grid, positions: NDArray, terms: NDArray) -> NDArray:
     """Return the modes, still to be sharpened, of points with `terms` (point, map, term)."""
     polynomials = term_polynomials(grid.metric).reshape(N_TERMS, 9)
     derivatives = (terms @ polynomials).reshape(*terms.shape[:2], 3, 3)
-    stamps = Stamps(grid.shape, positions)
+    stamps, pixels = _stamps_at(grid.shape, positions.astype(float).tobytes())
     values = stamps.draw(derivatives).swapaxes(0, 1).reshape(terms.shape[1], -1)
-    return grid.forward_from(Pixels(grid.shape, stamps.pixels.ravel()), values)
+    return grid.forward_from(pixels, values)
 
 
 def read_points(grid: Grid, positions: NDArray, sharpened: NDArray) -> NDArray:
     """Return the overlap (point, map, term) of maps or of modes: the adjoint of `draw_points`."""
-    stamps, n_maps = Stamps(grid.shape, positions), len(sharpened)
+    stamps, pixels = _stamps_at(grid.shape, positions.astype(float).tobytes())
+    n_maps = len(sharpened)
     if sharpened.ndim == 3:
         values = sharpened.reshape(n_maps, -1).take(stamps.pixels.ravel(), axis=1)
     else:
-        values = grid.inverse_at(Pixels(grid.shape, stamps.pixels.ravel()), sharpened)
+        values = grid.inverse_at(pixels, sharpened)
     derivatives = stamps.read(values.T).reshape(len(positions), 9, n_maps)
     return derivatives.swapaxes(1, 2) @ term_polynomials(grid.metric).reshape(N_TERMS, 9).T

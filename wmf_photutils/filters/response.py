@@ -30,7 +30,7 @@ def response_terms(kx: NDArray, ky: NDArray) -> NDArray:
     - an offset along x and y, in units of σ. These two are still to be multiplied by −i;
     - a change of the variance, and two elongations, as fractions of σ²;
     - a roll-off that is steeper than a Gaussian's, as a taper leaves;
-    - two wings, Gaussians about eight and three times as wide as the beam, as shares of the flux.
+    - two wings, Gaussians about 8 and 3 times as wide as the beam, as fractions of the flux.
     """
     half_square = (kx**2 + ky**2) / 2
     roll_off = -(half_square**2) / (2 + half_square / 2)

@@ -1,6 +1,7 @@
 """Fourier transforms between real maps and a list of their coefficients."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from ducc0 import fft
@@ -13,21 +14,24 @@ _BATCH = 100_000
 
 
 class Pixels:
-    """Some pixels of a map, which may repeat. Only the rows that hold them are transformed.
-
-    Attributes
-    ----------
-    rows
-        Those rows.
-    indices
-        Where each pixel lies in a flattened map of those rows alone.
-    """
+    """Some pixels of a map, which may repeat. Only the rows that hold them are transformed."""
 
     def __init__(self, shape: tuple[int, int], flat_indices: NDArray) -> None:
-        rows, columns = np.divmod(flat_indices, shape[1])
-        used = np.bincount(rows, minlength=shape[0]) > 0
-        self.rows = np.flatnonzero(used)
-        self.indices = (np.cumsum(used) - 1)[rows] * shape[1] + columns
+        self._shape, self._flat_indices, self.count = shape, flat_indices, len(flat_indices)
+
+    @cached_property
+    def blocks(self) -> list[tuple[NDArray, NDArray | slice, NDArray]]:
+        """A few rows at a time, which pixels they hold, and where in a flat map of those rows."""
+        (ny, nx), step = self._shape, max(_BATCH // self._shape[1], 1)
+        rows, columns = np.divmod(self._flat_indices, nx)
+        used = np.bincount(rows, minlength=ny) > 0
+        block_of, row_in_block = np.divmod(np.cumsum(used)[rows] - 1, step)
+        used_rows, indices = np.flatnonzero(used), row_in_block * nx + columns
+        blocks = []
+        for block, start in enumerate(range(0, len(used_rows), step)):
+            held = np.flatnonzero(block_of == block) if len(used_rows) > step else slice(None)
+            blocks.append((used_rows[start : start + step], held, indices[held]))
+        return blocks
 
 
 class Transform:
@@ -51,6 +55,9 @@ class Transform:
         self._width = int(columns.max(initial=0)) + 1
         self._size = shape[0] * shape[1]
         self._gain = self._size // (area or self._size)
+        self._batch = max(_BATCH // self._size, 1)
+        # Fresh memory for each large plane would cost a quarter as much as its transform.
+        self._spare_planes: list[NDArray] = []
 
     def finer(self, factor: int) -> "Transform":
         """Return the transform that gives the same maps on pixels `factor` times smaller."""
@@ -60,85 +67,106 @@ class Transform:
         rows = self._rows + (factor - 1) * ny * (self._rows > ny // 2)
         return Transform((factor * ny, factor * nx), rows, self._columns, self._real, ny * nx)
 
+    def gather(self, count: int, write: Callable[[slice, NDArray], object]) -> NDArray:
+        """Return the coefficients of `count` maps, whose half planes `write` makes in batches."""
+        coefficients = np.empty((count, len(self._index)), self.complex)
+
+        def transform(batch: slice, planes: NDArray) -> None:
+            write(batch, planes)
+            flat = planes.reshape(len(planes), -1)
+            flat.take(self._index, axis=1, out=coefficients[batch], mode="clip")
+
+        self._in_batches(transform, count)
+        return coefficients
+
+    def scatter(self, coefficients: NDArray, read: Callable[[slice, NDArray], object]) -> None:
+        """Let `read` use up the half planes of `coefficients` (map, coefficient), in batches."""
+        positive = (self._shape[0] - 1) // 2
+
+        def transform(batch: slice, planes: NDArray) -> None:
+            planes.view(self._real).fill(0)
+            for plane, values in zip(planes, coefficients[batch], strict=True):
+                plane.reshape(-1)[self._index] = values
+            planes[:, : -positive - 1 : -1, 0] = planes[:, 1 : positive + 1, 0].conj()
+            read(batch, planes)
+
+        self._in_batches(transform, len(coefficients))
+
     def of_maps(self, maps: NDArray) -> NDArray:
         """Return the coefficients of maps (..., y, x)."""
         stack = maps.reshape(-1, *self._shape)
-        coefficients = np.empty((len(stack), len(self._index)), self.complex)
+        threads = self._threads(len(stack))
 
-        def transform(batch: slice, threads: int) -> None:
+        def write(batch: slice, planes: NDArray) -> None:
             images = stack[batch].astype(self._real, copy=False)
-            self._gather(fft.r2c(images, axes=[2], nthreads=threads), coefficients[batch], threads)
+            fft.r2c(images, axes=[2], out=planes, nthreads=threads)
+            self._along_y(planes, threads, forward=True)
 
-        self._in_batches(transform, len(stack))
-        return coefficients.reshape(*maps.shape[:-2], -1)
-
-    def of_pixels(self, pixels: Pixels, values: NDArray) -> NDArray:
-        """Return the coefficients of maps that are the sums of `values` (map, pixel)."""
-        coefficients = np.empty((len(values), len(self._index)), self.complex)
-
-        def transform(batch: slice, threads: int) -> None:
-            parts = values[batch].astype(self._real)
-            images = np.zeros((len(parts), len(pixels.rows), self._shape[1]), self._real)
-            for image, part in zip(images, parts, strict=True):
-                np.add.at(image.reshape(-1), pixels.indices, part)
-            planes = rows = fft.r2c(images, axes=[2], nthreads=threads)
-            if len(pixels.rows) < self._shape[0]:
-                planes = np.zeros((len(parts), *self._plane), self.complex)
-                planes[:, pixels.rows] = rows
-            self._gather(planes, coefficients[batch], threads)
-
-        self._in_batches(transform, len(values))
-        return coefficients
+        return self.gather(len(stack), write).reshape(*maps.shape[:-2], -1)
 
     def to_maps(self, coefficients: NDArray) -> NDArray:
         """Return the maps of `coefficients` (..., coefficient)."""
         stack = coefficients.reshape(-1, len(self._index))
-        maps = np.empty((len(stack), *self._shape), self._real)
+        maps, threads = np.empty((len(stack), *self._shape), self._real), self._threads(len(stack))
 
-        def transform(batch: slice, threads: int) -> None:
-            self._back_along_x(self._scatter(stack[batch], threads), threads, maps[batch])
+        def read(batch: slice, planes: NDArray) -> None:
+            self._along_y(planes, threads, forward=False)
+            self._back_along_x(planes, threads, maps[batch])
 
-        self._in_batches(transform, len(stack))
+        self.scatter(stack, read)
         if self._gain != 1:
             maps *= self._gain
         return maps.reshape(*coefficients.shape[:-1], *self._shape)
 
+    def of_pixels(self, pixels: Pixels, values: NDArray) -> NDArray:
+        """Return the coefficients of maps that are the sums of `values` (map, pixel)."""
+        values, threads = values.astype(self._real), self._threads(len(values))
+
+        def write(batch: slice, planes: NDArray) -> None:
+            planes.view(self._real).fill(0)
+            for rows, held, indices in pixels.blocks:
+                images = np.zeros((len(planes), len(rows), self._shape[1]), self._real)
+                for image, part in zip(images, values[batch, held], strict=True):
+                    np.add.at(image.reshape(-1), indices, part)
+                planes[:, rows] = fft.r2c(images, axes=[2])
+            self._along_y(planes, threads, forward=True)
+
+        return self.gather(len(values), write)
+
     def to_pixels(self, pixels: Pixels, coefficients: NDArray) -> NDArray:
         """Return the values (map, pixel) of the maps of `coefficients`."""
-        values = np.empty((len(coefficients), len(pixels.indices)), self._real)
-        rows = pixels.rows if len(pixels.rows) < self._shape[0] else slice(None)
+        values = np.empty((len(coefficients), pixels.count), self._real)
+        threads = self._threads(len(values))
 
-        def transform(batch: slice, threads: int) -> None:
-            planes = self._scatter(coefficients[batch], threads)
-            images = self._back_along_x(planes[:, rows], threads)
-            values[batch] = images.reshape(len(images), -1).take(pixels.indices, axis=1)
+        def read(batch: slice, planes: NDArray) -> None:
+            self._along_y(planes, threads, forward=False)
+            for rows, held, indices in pixels.blocks:
+                images = self._back_along_x(planes.take(rows, axis=1), 1)
+                values[batch, held] = images.reshape(len(images), -1).take(indices, axis=1)
 
-        self._in_batches(transform, len(coefficients))
+        self.scatter(coefficients, read)
         return values
 
-    def _in_batches(self, transform: Callable[[slice, int], None], count: int) -> None:
-        """Call `transform` for each batch of `count` maps. A single map gets all the threads."""
-        step = max(_BATCH // self._size, 1)
-        batches = [slice(start, start + step) for start in range(0, count, step)]
-        threads = usable_threads(self._size) if count == 1 else 1
-        side_by_side(lambda batch: transform(batch, threads), batches, count * self._size)
+    def _threads(self, count: int) -> int:
+        """Return the threads within a transform. Several maps have a thread each instead."""
+        return usable_threads(self._size) if count == 1 else 1
 
-    def _gather(self, planes: NDArray, out: NDArray, threads: int) -> None:
-        """Finish a transform along y, and take the coefficients from it."""
-        used = planes[:, :, : self._width]
-        fft.c2c(used, axes=[1], out=used, nthreads=threads)
-        planes.reshape(len(planes), -1).take(self._index, axis=1, out=out, mode="clip")
+    def _in_batches(self, transform: Callable[[slice, NDArray], None], count: int) -> None:
+        """Call `transform` for each batch of `count` maps, with half planes to work in."""
 
-    def _scatter(self, coefficients: NDArray, threads: int) -> NDArray:
-        """Return half planes with the coefficients in their positions, transformed back along y."""
-        planes = np.zeros((len(coefficients), *self._plane), self.complex)
-        for plane, values in zip(planes, coefficients, strict=True):
-            plane.reshape(-1)[self._index] = values
-        positive = (self._shape[0] - 1) // 2
-        planes[:, : -positive - 1 : -1, 0] = planes[:, 1 : positive + 1, 0].conj()
-        used = planes[:, :, : self._width]
-        fft.c2c(used, axes=[1], forward=False, inorm=2, out=used, nthreads=threads)
-        return planes
+        def with_planes(start: int) -> None:
+            try:
+                planes = self._spare_planes.pop()
+            except IndexError:
+                planes = np.empty((self._batch, *self._plane), self.complex)
+            transform(slice(start, start + self._batch), planes[: count - start])
+            self._spare_planes.append(planes)
+
+        side_by_side(with_planes, range(0, count, self._batch), count * self._size)
+
+    def _along_y(self, planes: NDArray, threads: int, *, forward: bool) -> None:
+        used, norm = planes[:, :, : self._width], 0 if forward else 2
+        fft.c2c(used, axes=[1], forward=forward, inorm=norm, out=used, nthreads=threads)
 
     def _back_along_x(self, planes: NDArray, threads: int, out: NDArray | None = None) -> NDArray:
         length = self._shape[1]

@@ -67,7 +67,7 @@ def search_tile(
     searched = np.isfinite(noise)
     if not searched.any():
         return {"pixels": pixels[own]}
-    # Foregrounds say little about the beam or the weights, so the last search speaks for the tile.
+    # Foregrounds say little about the beam or the weights, so these come from the last search.
     search = zones[-1].search
     result |= beam_summary(search)
     result |= search_summary(search, noise[searched][::_NOISE_STRIDE], searched.sum() * pixel_area)

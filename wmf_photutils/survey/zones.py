@@ -39,7 +39,7 @@ _CLEARANCE = 2
 
 @dataclass(frozen=True)
 class Zone:
-    """One search of a tile, and the pixels for which it speaks."""
+    """One search of a tile, and the pixels that take their results from it."""
 
     search: FieldSearch
     pixels: NDArray
@@ -52,7 +52,7 @@ class Zone:
 
 
 def search_zones(field: MapStack, settings: Settings, owns: Owns) -> list[Zone]:
-    """Return the search of the whole field, and after it any of ever fainter sky."""
+    """Return the search of the whole field, and then any with its foregrounds masked."""
     # A clump of bright foregrounds can fail the search's checks, and safer scales are no cure for
     # that. So the first search is retried only if the sky without them fails too.
     whole = FieldSearch(field, settings, owns, retry=False)
