@@ -138,7 +138,7 @@ class EngineInputs:
 
     def _find_missing(self, stated: MissingModes) -> MissingModes:
         """Look in the spectra for modes that were removed, beyond the `stated` ones."""
-        grid, (modes, coverage) = self.field.grid, self.field.tapered_at_holes()
+        grid, (modes, coverage) = self.field.grid, self.field.tapered
         modes = grid.times(self.response.compensation(grid.kx, grid.ky), modes)
         diagonal = grid.ring_k * np.sqrt(0.5)
         beams = replace(self.response, limits=np.inf).transfer(diagonal, diagonal)

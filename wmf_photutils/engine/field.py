@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft
 
 from ..errors import InputError
 from ..filters import resampling
@@ -158,19 +158,6 @@ class Field:
     def tapered(self) -> tuple[NDArray, float]:
         """The `taper` of the maps as they were given."""
         return self._windowed(self._maps)
-
-    def tapered_at_holes(self) -> tuple[NDArray, float]:
-        """Return `tapered` of maps that fade out toward large holes too, whose fill has streaks."""
-        observed = ~self.footprint.gaps[: self.extent[0], : self.extent[1]]
-        if observed.all():
-            return self.tapered
-        nearby = ndimage.uniform_filter(observed.astype(np.float32), min(self.extent) // 8 + 1)
-        window = np.sin(np.pi / 2 * np.clip((nearby - 0.5) / 0.4, 0, 1)) ** 2
-        if not window.any():
-            return self.tapered
-        levels = np.tensordot(self._maps, window, axes=2) / window.sum()
-        maps = (self._maps - levels[:, None, None]) * window
-        return self._windowed(maps, self.grid.forward(maps) if self.footprint.rim else None)
 
     def taper(self, modes: NDArray) -> tuple[NDArray, float]:
         """Return the modes of maps that fade out toward the edges, and their mean weight."""

@@ -98,7 +98,6 @@ class Search:
         in_rim = footprint.in_rim(new.positions)
         least = np.where(in_rim, _FAR_SIDELOBES_SNR, _LEAST_SNR_FOR_ROUND * bool(self._rounds))
         strong = np.any(strengths > least * np.sqrt(new.variance))
-        strong |= len(neighbours(model, new[~in_rim], sources, _SAME_POSITION)[0]) > 0
         # A source adds its squared S/N to the χ² of the field's independent values. The variance
         # falls by about twice that fraction, since the filter then adapts.
         n_values = footprint.area / model.matched.correlation_area.max()
@@ -117,7 +116,7 @@ class Search:
         new.variance[:] = 1
         model.update(sources[passed] + new, passed)
         changed = np.vstack([new.positions, sources.positions[outdated]])
-        if noise_will_fall or np.any(strengths > _FAR_SIDELOBES_SNR):
+        if noise_will_fall:
             self._change = model.measure_noise()
             model.fit()
         elif np.any(footprint.gap_distance(changed) < 2 * footprint.fwhm):

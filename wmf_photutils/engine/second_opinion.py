@@ -129,8 +129,6 @@ def _plain_peaks(statistics: SourceStatistics, template: int, known: Sources) ->
     beside = (
         nominal_snr[peaks] < _MISFIT_FRACTION * np.abs(model.fitter.nominal_snr(known))[sources]
     )
-    # A source that is larger than every template has its row, and a flag that says so.
-    beside |= (known.templates[sources] == len(model.bank) - 1) & ~model.bank.points[-1]
     # A complex of the foregrounds has a row for its brightest knot, and need not have more.
     beside |= patchy
     missed[peaks[beside]] = False
