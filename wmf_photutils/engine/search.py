@@ -54,7 +54,7 @@ class Search:
         self.statistics = SourceStatistics(model)
 
     def begin(self) -> None:
-        """Subtract the sources that need no trust in the response: no halves or companions."""
+        """Subtract the bright sources, enough to check the response. None is split yet."""
         self._first_rounds()
         if len(overlooked := overlooked_sources(self.statistics)):
             self._start_again_with(overlooked)
@@ -70,11 +70,7 @@ class Search:
         self._first_rounds()
 
     def _first_rounds(self) -> None:
-        # A second model for the bands' fluxes would have to follow every later round.
-        to_the_end = not self._model.rule.tells_bands_apart
-        while self._round(response_checked=False) and (
-            to_the_end or self._change > _ROUGHLY_SETTLED
-        ):
+        while self._round(response_checked=False) and self._change > _ROUGHLY_SETTLED:
             pass
 
     def finish(self, tolerance: float) -> SourceStatistics:
