@@ -232,12 +232,9 @@ def conjugate_gradients(
         improved = guess(slope)
         # With a good guess, this is about the χ² that is still to be gained.
         left = np.vdot(slope, improved)
-        if not (done or left > negligible):
-            return None
-        # The last step is taken untested, and should gain as large a part as the one before it.
-        if done and not left * min(left / previous, 1) > negligible + _ROUGH_STEP * gained:
-            # Both strips fill the corner, so the guess overshoots by a factor of up to two.
-            return solution + improved / 2
+        if not left > negligible + _ROUGH_STEP * gained:
+            # Both strips fill the corner, so an untested guess can be twice too long.
+            return solution + improved / 2 if done else None
         direction = improved + left / previous * direction
         bent = curvature(direction)
         stiffness = np.vdot(direction, bent)
