@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..filters.design import Rule
+from ..filters.local_noise import independent_stride
 from ..filters.points import N_TERMS, SHAPES, SHIFTS
 from ..filters.threads import side_by_side
 from .model import MOST_NOISE_MEASUREMENTS, SETTLED, SkyModel
@@ -193,7 +194,8 @@ class BandFit:
 
         def local(band: int) -> MapNoise:
             image = model.grid.inverse(modes[band])
-            return MapNoise(model, image, kernels[:, band], correlation_areas[band])
+            area = correlation_areas[band]
+            return MapNoise(model, image, kernels[:, band], area, independent_stride(area))
 
         noise = side_by_side(local, range(len(modes)), len(modes) * model.grid.size)
         return noise, (lattice.areas * matched.ring_overfit) @ spectra

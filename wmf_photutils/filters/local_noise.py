@@ -36,6 +36,14 @@ def typical_variance(squares: NDArray) -> float:
     return max(float(median) / _MEDIAN_SQUARE, 1e-30)
 
 
+def independent_stride(correlation_area: float) -> int:
+    """Return the step s between pixels that still hold 96 % of what a map tells of its variance.
+
+    For a Gaussian correlation of area A, that fraction is (1 + 2 exp(−πA/s²))⁻².
+    """
+    return max(int(np.sqrt(correlation_area / 1.5)), 1)
+
+
 @dataclass(frozen=True)
 class NoiseLevel:
     """A measured variance, and how it was measured.
@@ -84,6 +92,8 @@ class LocalNoise:
         A map that the logarithm of the variance may follow.
     fractions
         The part of that noise which each fit took from this filtered map; by default all.
+    stride
+        The step between the pixels that are used.
     """
 
     def __init__(
@@ -93,9 +103,9 @@ class LocalNoise:
         fitted: NDArray,
         power_template: SmoothMap | None,
         fractions: NDArray | None = None,
+        stride: int = 1,
     ) -> None:
-        # Pixels this far apart still measure the variance with 96 % of the information.
-        self.stride = stride = max(int(np.sqrt(correlation_area / 1.5)), 1)
+        self.stride = stride
         self._usable = usable = self.thinned(usable)
         fitted = (fitted - stride // 2) / stride
         # In steps of 2 %, so that most windows can be used again.
