@@ -82,8 +82,10 @@ def foreground_image(model: SkyModel, weights: NDArray, widest: int) -> NDArray:
     A Laplacian stands in for the filter, whose sidelobes would spread a bright foreground far.
     """
     grid, fwhm = model.grid, model.field.fwhm
-    k = grid.on_modes(grid.k)
-    image = grid.inverse(k**2 * combined_modes(model, model.residual, weights, widest))
+    # At a sharp cut in k, a bright fill beyond the edges would ring across the whole field.
+    has_edges = not model.field.footprint.rim
+    laplacian = grid.on_modes(grid.k**2 * (roll_off(grid) if has_edges else 1))
+    image = grid.inverse(laplacian * combined_modes(model, model.residual, weights, widest))
     power = ndimage.gaussian_filter(image**2, fwhm / 2, mode="wrap")
     quiet = np.quantile(power[model.field.footprint.interior], 0.25) + 1e-30
     return SmoothMap(power / quiet).across(*model.field.map_lattice())

@@ -90,9 +90,14 @@ def _bright_foregrounds(search: FieldSearch, fwhm: float) -> NDArray:
     Compact spots stay in. One may be a source that the foregrounds' sidelobes have hidden from
     this search, or a clump without which the noise around it would come out too low.
     """
-    bright = (search.foreground_power > _BRIGHT) & ~search.field.holes
-    spots = ndimage.label(bright)[0]
-    return bright & (np.bincount(spots.ravel())[spots] > np.pi * (_COMPACT * fwhm) ** 2)
+    power = search.foreground_power
+    bright = (power > _BRIGHT) & ~search.field.holes
+    spots, count = ndimage.label(bright)
+    peaks = np.full(count + 1, 10.0)
+    np.maximum.at(peaks, spots[bright], power[bright] / _BRIGHT)
+    # A Gaussian's area above a level grows with the logarithm of its peak.
+    of_a_point = np.pi * (_COMPACT * fwhm) ** 2 * np.log10(peaks)
+    return bright & (np.bincount(spots.ravel()) > of_a_point)[spots]
 
 
 def _moderate_foregrounds(search: FieldSearch, fwhm: float) -> NDArray:
