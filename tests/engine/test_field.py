@@ -37,6 +37,13 @@ def test_a_field_of_a_few_beams_is_refused():
         Field(white_noise(0)[:, :side, :side], None, GEOMETRY, np.inf)
 
 
+def test_a_field_with_holes_in_every_coarse_pixel_is_refused():
+    maps = white_noise(0)
+    maps[:, ::2] = np.nan
+    with pytest.raises(FieldTooSmallError, match="outside its holes"):
+        Field(maps, None, GEOMETRY, ell_max=1.0)
+
+
 def test_a_very_noisy_pixel_is_a_hole_but_a_shallow_half_is_not():
     variance = np.ones((1, SIDE, SIDE))
     variance[:, :, 48:], variance[:, 20, 20] = 9, 1e4

@@ -195,7 +195,7 @@ class BandFit:
         def local(band: int) -> MapNoise:
             image = model.grid.inverse(modes[band])
             area = correlation_areas[band]
-            return MapNoise(model, image, kernels[:, band], area, independent_stride(area))
+            return MapNoise(model, image, kernels[:, band], area, stride=independent_stride(area))
 
         noise = side_by_side(local, range(len(modes)), len(modes) * model.grid.size)
         return noise, (lattice.areas * matched.ring_overfit) @ spectra

@@ -15,8 +15,8 @@ class Edges:
     """The fill of both strips, as values (band, value).
 
     Across a strip the fill is a polynomial, whose coefficients change from pixel to pixel along it.
-    One of degree 2√width resolves single pixels at both edges, and only there does the fill need
-    to be sharp. Such a map is a sum of few outer products, and so is its Fourier transform.
+    With 1.6√width terms, and ten at least, it nearly resolves single pixels at both edges, and only
+    there need the fill be sharp. Such a map, and its transform, is a sum of few outer products.
 
     Attributes
     ----------
@@ -152,6 +152,7 @@ class _Strip:
         self._factors = [_cholesky((one + other) / 2) for one, other in pairwise(self._matrices)]
 
         length = edges.grid.shape[1 - axis]
+        # The columns of each bin, where a wavenumber has two: its real and imaginary part.
         starts = np.ceil(np.arange(len(self._factors)) * length / self._period).astype(int)
         self._bins = [slice(*pair) for pair in pairwise([*(2 * starts).tolist(), None])]
 
@@ -182,4 +183,7 @@ class _Strip:
 
 def _cholesky(matrix: NDArray) -> NDArray:
     """Return the lower factor. SciPy's own checks take longer than a matrix this small."""
-    return lapack.dpotrf(matrix.T, lower=1, clean=0)[0]
+    factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+    if failed:
+        raise np.linalg.LinAlgError("the noise gives the fill beyond an edge no positive precision")
+    return factor

@@ -106,7 +106,9 @@ class Field:
         )
         core = geometry.sharpest / self.pixel * self.zoom.mean()
         self.footprint = Footprint(self.grid, self.extent, self.holes, self.fwhm, rim, core)
-        beams = self.footprint.area / max(self.fwhm, 1) ** 2
+        # Holes that are spread finely enough leave no whole pixel of a coarser grid.
+        observed = 0 if self.footprint.gaps.all() else self.footprint.area
+        beams = observed / max(self.fwhm, 1) ** 2
         if beams < _LEAST_BEAMS or min(self.extent) < 4:
             raise FieldTooSmallError(
                 f"the field holds only {beams:.0f} beam areas outside its holes, too few to "

@@ -233,7 +233,7 @@ def conjugate_gradients(
         # With a good guess, this is about the χ² that is still to be gained.
         left = np.vdot(slope, improved)
         if not left > negligible + _ROUGH_STEP * gained:
-            # Both strips fill the corner, so an untested guess can be twice too long.
+            # A guess overshoots where gaps overlap, so half of an untested one is taken.
             return solution + improved / 2 if done else None
         direction = improved + left / previous * direction
         bent = curvature(direction)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 # A crowd is cut at its weakest links into groups of this size, so that cost stays linear.
 _LARGEST = 8
-# Fewer distances than this are computed before a tree has been built.
+# For fewer pairs than this, computing every distance is quicker than building trees.
 _WORTH_A_TREE = 40_000
 #: In pixels. Rounding can put a source this far from itself.
 ITSELF = 1e-6

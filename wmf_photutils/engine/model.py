@@ -36,7 +36,7 @@ _CHI2_LEFT_IN_GAPS = 0.02
 class SkyModel:
     """The maps with their gaps filled, the sources subtracted so far, and the noise.
 
-    Pixels in holes and beyond the edges are unknowns like the sources' parameters. They take the
+    The maps in holes and beyond the edges are unknowns like the sources' parameters. They take the
     values that the noise makes most likely, so the fit is least squares on the observed pixels.
 
     Attributes

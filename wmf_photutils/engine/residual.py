@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..filters.cells import SmoothMap
-from ..filters.local_noise import LocalNoise, NoiseLevel, independent_stride
+from ..filters.local_noise import LocalNoise, NoiseLevel
 from ..filters.points import read_points
 from ..filters.templates import point
 from ..filters.threads import side_by_side
@@ -47,7 +47,7 @@ class MapNoise:
         What multiplies each band to give it, on the filter's lattice: (coefficient, band).
     correlation_area
         Pixels per independent value.
-    stride, fractions
+    fractions, stride
         As for `LocalNoise`.
     """
 
@@ -57,8 +57,8 @@ class MapNoise:
         image: NDArray,
         kernels: NDArray,
         correlation_area: float,
-        stride: int,
         fractions: NDArray | None = None,
+        stride: int = 1,
     ) -> None:
         field, lattice = model.field, model.matched.lattice
         pattern = None
@@ -157,13 +157,11 @@ class FilteredResidual:
         self.oversample = 2 if matched.k2.max() > 1.5 else 1
         self.images = model.grid.inverse(self.modes, self.oversample)
         step, areas = self.oversample, matched.correlation_area
-        # All templates use the same pixels, so that their errors are alike and S/N can be compared.
-        stride = independent_stride(areas.min())
 
         def noise(index: int) -> MapNoise:
             image, kernels = self.images[index, ::step, ::step], matched.band_kernels[:, :, index]
             fractions = matched.correlations[index, model.sources.templates] ** 2
-            return MapNoise(model, image, kernels, areas[index], stride, fractions)
+            return MapNoise(model, image, kernels, areas[index], fractions)
 
         self.noise = side_by_side(noise, range(len(self.images)), self.images.size)
 
