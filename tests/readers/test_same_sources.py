@@ -87,7 +87,9 @@ def test_anywhere_on_the_sky_and_at_any_scale(field, center, shrink):
         return WMFStarFinder(threshold=6, frequencies=ghz, fwhm=0.118 * u.deg / shrink)(maps)
 
     found, usual = find(center, shrink), find((40, -30), 1)
-    for name, scale in [("x_centroid", 1), ("y_centroid", 1), ("snr", 1), ("flux", shrink**2)]:
+    for name in ("x_centroid", "y_centroid"):
+        np.testing.assert_allclose(found[name], usual[name], rtol=0, atol=0.01)
+    for name, scale in [("snr", 1), ("flux", shrink**2)]:
         np.testing.assert_allclose(found[name] * scale, usual[name], rtol=0.01)
 
 
