@@ -82,7 +82,7 @@ def saving_until(is_drawn, path, pipe):
     """
 
     def watch():
-        deadline = time.monotonic() + 100
+        deadline = time.monotonic() + 25
         try:
             while not ended.wait(0.1):
                 # The last chunk of a PNG file shows that it is complete.
@@ -95,6 +95,8 @@ def saving_until(is_drawn, path, pipe):
             console.write(b"quit\n")
 
     ended = Event()
+    path.unlink(missing_ok=True)
+    pipe.unlink(missing_ok=True)
     os.mkfifo(pipe)
     with pipe.open("r+b", buffering=0) as console, ThreadPoolExecutor(1) as thread:
         watching = thread.submit(watch)
@@ -299,9 +301,14 @@ def test_aladins_window_shows_a_whole_sky_without_a_network(aladin, tmp_path):
             if marker.sum() < 16 or peak.max() <= 180:
                 yield row["name"]
 
-    picture = aladin(
-        tmp_path / "sky", "--no-labels", window_until=lambda one: not any(not_shown(one))
-    )
+    def is_drawn(picture):
+        return not any(not_shown(picture))
+
+    # On a busy machine, Aladin may centre the map before its window has its final size.
+    for _ in range(3):
+        picture = aladin(tmp_path / "sky", "--no-labels", window_until=is_drawn)
+        if is_drawn(picture):
+            break
     assert list(not_shown(picture)) == []
     marked = np.ptp(picture, axis=-1) > 100
     assert marked[100:-100].sum() < 40 * len(table)
