@@ -48,7 +48,7 @@ class MapNoise:
     correlation_area
         Pixels per independent value.
     fractions, stride
-        As for `LocalNoise`.
+        As for `LocalNoise`. With a stride, the noise can only be read at positions.
     """
 
     def __init__(
@@ -107,10 +107,7 @@ class MapNoise:
         level = float(snr * np.sqrt(variance.min() * pattern.min()))
         pixels = np.flatnonzero(image > level if snr > 0 else image < level)
         rows, columns = (at // oversample for at in np.divmod(pixels, image.shape[1]))
-        last_row, last_column = np.subtract(variance.shape, 1)
-        local = variance[
-            np.minimum(rows // side, last_row), np.minimum(columns // side, last_column)
-        ]
+        local = variance[rows // side, columns // side]
         if self.pattern is not None:
             local = local * pattern[rows, columns]
         return pixels[image.take(pixels) ** 2 > snr**2 * local]
@@ -131,7 +128,7 @@ class MapNoise:
     @cached_property
     def _quantiles(self) -> NDArray:
         variance, side = self.measured.values[0], self.measured.side
-        inside = variance[self._interior[::side, ::side][: len(variance), : variance.shape[1]]]
+        inside = variance[self._interior[::side, ::side]]
         return np.quantile(inside if len(inside) else variance, [0.25, 0.9])
 
     def without_own_source(self) -> Self:
@@ -156,12 +153,12 @@ class FilteredResidual:
         # A peak must span several pixels for a paraboloid to find its top.
         self.oversample = 2 if matched.k2.max() > 1.5 else 1
         self.images = model.grid.inverse(self.modes, self.oversample)
-        step, areas = self.oversample, matched.correlation_area
+        step = self.oversample
 
         def noise(index: int) -> MapNoise:
             image, kernels = self.images[index, ::step, ::step], matched.band_kernels[:, :, index]
             fractions = matched.correlations[index, model.sources.templates] ** 2
-            return MapNoise(model, image, kernels, areas[index], fractions)
+            return MapNoise(model, image, kernels, matched.correlation_area[index], fractions)
 
         self.noise = side_by_side(noise, range(len(self.images)), self.images.size)
 

@@ -117,7 +117,7 @@ def _typical_power(grid: Grid, modes: NDArray) -> NDArray:
 
 
 def _median(values: NDArray) -> NDArray:
-    """Return the median along the last axis. On short ones, sorting beats NumPy's own fivefold."""
+    """Return the median along the last axis. On short ones, sorting is quicker than NumPy's own."""
     ordered, count = np.sort(values), values.shape[-1]
     return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
 

@@ -56,7 +56,7 @@ class Transform:
         self._size = shape[0] * shape[1]
         self._gain = self._size // (area or self._size)
         self._batch = max(_BATCH // self._size, 1)
-        # Fresh memory for each large plane would cost a quarter as much as its transform.
+        # Planes are used again, since fresh memory for a large one costs page faults.
         self._spare_planes: list[NDArray] = []
 
     def finer(self, factor: int) -> "Transform":
